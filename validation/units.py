@@ -118,7 +118,8 @@ def per_active(design: Design, values: Array) -> Units:
     """`AVG(SUM(x))`, from values (N, periods) that are NaN where a unit is absent."""
     present, experiment = ~np.isnan(values), list(design.experiment_periods)
     values = np.nan_to_num(values)
-    whole = [values[:, experiment].sum(axis=1), present[:, experiment].any(axis=1)]
+    ever_present = present[:, experiment].max(axis=1).astype(float)
+    whole = [values[:, experiment].sum(axis=1), ever_present]
     return make_units(design, RATIO, [values, present.astype(float)], present, whole)
 
 

@@ -103,7 +103,7 @@ class Pieces:
             stem = f"{'distinct' if distinct else function.key}_{self._subjects[value]}"
             return Aggregate(f"unit_{self._name('aggregate', stem)}", function, value, distinct)
 
-        return self._once(("aggregate", function, value, distinct), make)
+        return self._once(("aggregate", function.key, value, distinct), make)
 
     def unit_value(self, node: exp.Expr, aggregates: Iterable[Aggregate]) -> UnitValue:
         used = tuple(dict.fromkeys(aggregates))

@@ -101,7 +101,7 @@ def p_sample_ratio(design: Design, units: Array) -> Array:
 
 def _shares(design: Design) -> Array:
     shares = np.array([group.share for group in design.groups], dtype=float)
-    return shares / float(shares.sum())
+    return np.asarray(shares / shares.sum())
 
 
 def check_sample_ratio(design: Design, presence: Moments) -> Check:

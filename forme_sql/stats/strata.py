@@ -40,7 +40,7 @@ def merge_rare_patterns(moments: Moments) -> Moments:
     merge = np.take_along_axis(member, order[..., None], axis=1)[:, None].astype(float)
 
     def add_up(by_pattern: Array) -> Array:
-        merged = merge @ by_pattern.reshape(*by_pattern.shape[:3], -1)
+        merged: Array = merge @ by_pattern.reshape(*by_pattern.shape[:3], -1)
         return merged.reshape(*merged.shape[:3], *by_pattern.shape[3:])
 
     return replace(
