@@ -7,3 +7,5 @@ local_time: DATETIME(:time, :zone)
 # A DATE refuses a literal with a time in it, and a TIMESTAMP reads a bare one as UTC.
 untyped_time: bare
 table_hides_column: true
+between_zones: DATETIME(TIMESTAMP(:time, :zone), :to_zone)
+epoch_seconds: DATETIME_DIFF(:time, CAST('1970-01-01' AS DATETIME), SECOND)

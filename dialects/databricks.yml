@@ -6,3 +6,5 @@ local_time: >-
   CONVERT_TIMEZONE('UTC', :zone,
   CAST('1970-01-01' AS TIMESTAMP_NTZ) + INTERVAL '1' MICROSECOND * UNIX_MICROS(:time))
 expands_variables: true
+between_zones: CONVERT_TIMEZONE(:zone, :to_zone, :time)
+epoch_seconds: TIMESTAMPDIFF(SECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ), :time)

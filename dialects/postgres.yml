@@ -6,3 +6,5 @@ least_skips_nulls: true
 log_takes_doubles: false
 round_takes_doubles: false
 local_time: TIMEZONE(:zone, :time)
+between_zones: TIMEZONE(:to_zone, TIMEZONE(:zone, :time))
+epoch_seconds: DATE_PART('epoch', :time)

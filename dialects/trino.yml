@@ -6,3 +6,5 @@ has_median: false
 local_time: CAST(AT_TIMEZONE(:time, :zone) AS TIMESTAMP)
 # Text is never coerced to a time.
 untyped_time: refused
+between_zones: CAST(AT_TIMEZONE(WITH_TIMEZONE(:time, :zone), :to_zone) AS TIMESTAMP)
+epoch_seconds: DATE_DIFF('second', CAST('1970-01-01' AS TIMESTAMP), :time)

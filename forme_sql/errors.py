@@ -24,3 +24,8 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     nearest = get_close_matches(name.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def counted(number: float, noun: str) -> str:
+    """`1 unit`, `2,000 units`."""
+    return f"{number:,.0f} {noun}" + ("" if number == 1 else "s")

@@ -1,11 +1,55 @@
 """The rows of a result. A number that cannot be had is None, with a note; it is never NaN."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 from forme_sql.design import Better, ModelName
 
 Scale = Literal["absolute", "relative"]
 Verdict = Literal["win", "loss", "no_clear_effect", "inconclusive", "no_estimate"]
+Status = Literal["passed", "warning", "failed", "not_tested"]
+NoteCode = Literal[
+    "bad_values",
+    "cells_left_out",
+    "chosen_after_failure",
+    "corrected",
+    "equal_weights",
+    "fitted_as_robust",
+    "follows_the_lift",
+    "lost_digits",
+    "no_estimate",
+    "no_relative",
+    "no_variance",
+    "patterns_merged",
+    "pooled_weights",
+    "unbounded",
+    "verdict_is_absolute",
+]
+
+
+class Note(NamedTuple):
+    """One remark on an estimate. Programs go by its code, so its text is free to change."""
+
+    code: NoteCode
+    text: str
+
+
+class Notes(str):
+    """A row's `note`: the text of its notes, which also keeps each one apart with its code."""
+
+    parts: tuple[Note, ...] = ()
+
+    @classmethod
+    def of(cls, *notes: "Note | Notes | None") -> Self | None:
+        """These notes in order, each once. None if there are none."""
+        listed = (
+            each.parts if isinstance(each, Notes) else (each,) for each in notes if each is not None
+        )
+        parts = tuple(dict.fromkeys(part for each in listed for part in each))
+        if not parts:
+            return None
+        joined = cls(" ".join(part.text for part in parts))
+        joined.parts = parts
+        return joined
 
 
 class Estimate(NamedTuple):
@@ -25,7 +69,7 @@ class Estimate(NamedTuple):
     p_value: float | None
     p_adjusted: float | None
     headline: bool
-    note: str | None
+    note: Notes | None
 
 
 class Cell(NamedTuple):
@@ -47,8 +91,9 @@ class Check(NamedTuple):
     segment: str | None
     segment_value: str | None
     p_value: float | None
-    passed: bool
-    message: str  # in plain words; after a failure, what to do about it
+    passed: bool  # false only where the status is `failed`
+    message: str  # in plain words; after a warning or a failure, what to do about it
+    status: Status
 
 
 class Decision(NamedTuple):

@@ -33,6 +33,14 @@ class Apply:
 Formula = Mean | Constant | Apply
 
 
+def keeps_sign(formula: Formula) -> bool:
+    """Whether the formula is never negative, as long as no mean is."""
+    if isinstance(formula, Apply):
+        may_fall = formula.operator in ("subtract", "ln")
+        return not may_fall and all(map(keeps_sign, formula.arguments))
+    return isinstance(formula, Mean) or formula.value >= 0
+
+
 def evaluate(formula: Formula, means: Array) -> tuple[Array, Array]:
     """The value (...) and gradient (..., C) at means (..., C); not finite where undefined."""
     with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sqlglot import exp
 
-from forme_sql.columns import Statistics
+from forme_sql.columns import ColumnKind, Statistics
 from forme_sql.dbt_project.manifest import Manifest
 from forme_sql.dbt_project.references import with_tables
 from forme_sql.errors import FormeError, quote_list, suggest
@@ -17,13 +17,21 @@ from forme_sql.files.needs import Needs
 from forme_sql.files.relation import read_file, read_frame
 from forme_sql.query.dialects import Dialect
 from forme_sql.query.parsing import at_key, parse_expression, parse_query, parse_table
-from forme_sql.query.sources import BoundSource, Sources, split_quotes
+from forme_sql.query.sources import BoundSource, Sources, kind_of, split_quotes
 from forme_sql.query.statement import expression_dialect
 from forme_sql.spec.model import Assignments, Events, Spec
 from forme_sql.warehouses.base import Warehouse
 from forme_sql.warehouses.duckdb import DuckDB
 
 log = logging.getLogger("forme_sql")
+
+# By a column's real kind, the others that it can safely be said to have.
+_ALSO_STATED: dict[ColumnKind, tuple[ColumnKind, ...]] = {
+    "text": ("date", "datetime", "timestamptz"),
+    "integer": ("decimal", "float"),
+    "decimal": ("integer", "float"),
+    "float": ("decimal",),
+}
 
 
 def register_frames(warehouse: Warehouse, tables: Mapping[str, object]) -> list[str]:
@@ -59,10 +67,30 @@ def look_up(
             node = _from_clause(name, source, expression_dialect(spec, dialect), dialect, warehouse)
             select = f"SELECT * FROM {dialect.sql(node)}"
         columns = warehouse.columns(select) if warehouse and not files_only else None
-        return BoundSource(name, node, dialect, columns, source.columns)
+        bound = BoundSource(name, node, dialect, columns, source.columns)
+        _refuse_contradictions(spec, bound)
+        return bound
 
     assignments = bind("assignments", spec.assignments) if spec.assignments else None
     return Sources(bind("events", spec.events), assignments)
+
+
+def _refuse_contradictions(spec: Spec, source: BoundSource) -> None:
+    """SQL that is written with no connection would follow the stated kind, and differ."""
+    for name, stated in source.stated.items():
+        real = kind_of(source.column(name)) if source.columns and source.has(name) else None
+        if (
+            real is None
+            or "other" in (real, stated)
+            or stated in (real, *_ALSO_STATED.get(real, ()))
+        ):
+            continue
+        as_days = " If each time stands for a whole day, add `time_format: date`."
+        raise spec.origin.error(
+            (source.name, "columns", name),
+            f"this says {stated}, and the warehouse holds {name!r} as {real}. Correct the key or "
+            f"remove it.{as_days * (stated == 'date' and real in ('datetime', 'timestamptz'))}",
+        )
 
 
 def with_statistics(sources: Sources, warehouse: Warehouse) -> Sources:
@@ -155,7 +183,7 @@ def _needs(spec: Spec, name: str, source: Events | Assignments, written_in: Dial
         ids=frozenset([split_quotes(unit)[0]]),
         values=frozenset(values),
         stated={split_quotes(column)[0]: kind for column, kind in source.columns.items()},
-        timezone=spec.timezone,
+        timezone=source.timezone or spec.timezone,
     )
 
 

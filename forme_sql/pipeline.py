@@ -12,6 +12,7 @@ from forme_sql.output.result import Query, Result, Units
 from forme_sql.query.sources import Sources
 from forme_sql.query.statement import Statement, build_statement
 from forme_sql.reading.breakdowns import for_all_windows
+from forme_sql.reading.clocks import read_as_days
 from forme_sql.reading.experiment import Experiment, read_experiment
 from forme_sql.reading.table import read_table
 from forme_sql.spec.model import Spec
@@ -21,9 +22,6 @@ from forme_sql.stats.settings import Metric, Settings
 from forme_sql.warehouses.base import Rows, Warehouse
 
 log = logging.getLogger("forme_sql")
-
-# Failed checks of the data that make every number suspect.
-_VOIDING = {"conflicting_variants", "unassigned_units"}
 
 
 def analyze_sources(
@@ -35,6 +33,13 @@ def analyze_sources(
 
     statement = build_statement(spec, sources, as_of=as_of)
     experiment, query = measure(statement)
+    warnings = []
+    if experiment.all_at_midnight:
+        spec, warning = read_as_days(spec)
+        warnings.append(warning)
+        statement = build_statement(spec, sources, as_of=as_of)
+        experiment, again = measure(statement)
+        query = replace(again, seconds=(query.seconds or 0) + (again.seconds or 0))
     overall = experiment.breakdowns[0].metrics
     centrings = {
         name: for_all_windows(centring, overall[name], statement.layout.metrics[name])
@@ -45,7 +50,7 @@ def analyze_sources(
         statement = build_statement(spec, sources, as_of=as_of, centrings=centrings)
         experiment, again = measure(statement)
         query = replace(again, seconds=(query.seconds or 0) + (again.seconds or 0))
-    return conclude(spec, experiment, query)
+    return conclude(spec, replace(experiment, findings=experiment.findings + warnings), query)
 
 
 def run_statement(statement: Statement, warehouse: Warehouse) -> tuple[Rows, Query]:
@@ -78,7 +83,7 @@ def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
         ),
         estimates=findings.estimates,
         cells=findings.cells,
-        checks=[*findings.checks, *experiment.checks],
+        checks=findings.checks,
         decisions=findings.decisions,
         advice=findings.advice,
         layout=design,
@@ -107,11 +112,11 @@ def _design_name(spec: Spec, design: Design, complete: bool) -> DesignName:
 
 def _find(spec: Spec, experiment: Experiment, complete: bool) -> Findings:
     metrics = [Metric(name, metric.better) for name, metric in spec.metrics.items()]
-    failed = [check for check in experiment.checks if not check.passed and check.check in _VOIDING]
+    design, breakdowns = experiment.design, experiment.breakdowns
 
     def under(model: ModelName | None) -> Findings:
         settings = Settings(spec.method, model, spec.alpha, spec.correction, spec.sequential)
-        return analyze_moments(experiment.design, metrics, experiment.breakdowns, settings, failed)
+        return analyze_moments(design, metrics, breakdowns, settings, experiment.findings)
 
     try:
         return under(spec.model)

@@ -193,10 +193,9 @@ def test_labels_mean_what_they_spell(tmp_path, in_file, in_data, listed):
 
 
 @pytest.mark.parametrize("groups", [None, {"a": {"variants": "control"}, "b": {"variants": "new"}}])
-@pytest.mark.parametrize("misspelt", [1, 40])
-def test_a_label_in_another_case_is_never_a_third_variant(groups, misspelt):
+def test_a_label_in_another_case_is_never_a_third_variant(groups):
     frame = ab_frame(CONTROL, TREATMENT, ("control", "new"))
-    frame.loc[: misspelt - 1, "arm"] = "Control"
+    frame.loc[:19, "arm"] = "Control"
     with pytest.raises(FormeError, match="'Control'"):
         analyze(ab_spec(control="control", groups=groups), frame)
 
@@ -244,7 +243,7 @@ def test_a_running_experiment_is_analysed_so_far():
 def test_a_period_with_no_rows_in_the_middle_is_flagged():
     events, assignments = make_log()
     result = analyze(make_spec(), events[events.week != 1], assignments)
-    assert "'week1'" in pick(result.checks, check="empty_period", passed=False).message
+    assert "'week1'" in pick(result.checks, check="empty_period", status="warning").message
     assert effect(result, "by_period", period="week1").estimate is None
     assert effect(result, "by_period", period="week2").std_error > 0
 

@@ -27,7 +27,7 @@ NESTED = {
         "MAX((revenue > 0) IS TRUE)::INT",
         "AVG(u)",
     ),
-    "AVG(LEAST(SUM(revenue), 25))": ("LEAST(SUM(revenue), 25)", "AVG(u)"),
+    "AVG(LEAST(SUM(revenue), 25))": ("IF(SUM(revenue) > 25, 25, SUM(revenue))", "AVG(u)"),
     "AVG(COUNT(DISTINCT session))": ("COUNT(DISTINCT session)", "AVG(u)"),
     "AVG(COUNT(revenue))": ("COUNT(revenue)", "AVG(u)"),
     "AVG(SUM(clicks) / SUM(views))": ("SUM(clicks) / SUM(views)", "AVG(u)"),

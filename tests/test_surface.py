@@ -31,7 +31,8 @@ SIGNATURES = {
     "to_sql": "spec, dialect=None, *, connection=None, method=None, as_of=None",
 }
 SOURCE = (
-    "table query file where columns encoding delimiter header_row sheet decimal date_order missing"
+    "table query file where columns encoding delimiter header_row sheet decimal date_order missing "
+    "timezone time_format"
 )
 KEYS = {
     "Spec": "name unit control events assignments groups periods metrics segments timezone dialect "

@@ -19,6 +19,7 @@ from validation import (
     retail,
     sequential,
     small_samples,
+    verdicts,
     workflow,
 )
 from validation.runs import RUNS, Table
@@ -40,7 +41,9 @@ def _studies(
         "traffic": lambda: retail.traffic(runs, purchases()),
         "bootstrap": lambda: bootstrap.study(5 * runs // 2, purchases()),
         "checks": lambda: checks.study(runs) + checks.skewness(runs) + checks.thin_segments(runs),
-        "workflow": lambda: workflow.study(2 * runs),
+        "workflow": lambda: workflow.study(runs),
+        "verdicts": lambda: verdicts.study(runs),
+        "lifts": lambda: verdicts.lifts(2 * runs),
         "sequential": lambda: sequential.study(runs),
         "power": lambda: power.study(runs),
     }

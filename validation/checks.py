@@ -9,8 +9,11 @@ import numpy as np
 from forme_sql.design import Design
 from forme_sql.formula import Array
 from forme_sql.stats import checks
+from forme_sql.stats.findings import GRAVE_LEVEL, WARNING_LEVEL, Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import infer
+from forme_sql.stats.presence import p_presence
+from forme_sql.stats.randomization import p_sample_ratio
 from forme_sql.stats.segments import effect_figures, p_same_effect, p_same_split
 from forme_sql.stats.skewness import check_skewness
 from validation.population import Population
@@ -23,7 +26,7 @@ SEGMENT_VALUES = 8
 
 
 def _presence(fitter: Fitter) -> Array:
-    return checks.p_presence(presence_in(fitter.moments))
+    return p_presence(presence_in(fitter.moments))
 
 
 # A check's test, and its fault in words and as a population.
@@ -68,17 +71,17 @@ def study(runs: int) -> list[Table]:
 
     rng = seeded("counts")
     sizes = (rng.multinomial(20_000, [p, 1 - p], runs).astype(float) for p in (0.5, 0.48))
-    even, uneven = (checks.p_sample_ratio(make_design("C T"), each) for each in sizes)
-    report("sample_ratio", even, "48/52 of 20,000 units", uneven, checks.GRAVE_LEVEL)
+    even, uneven = (p_sample_ratio(make_design("C T"), each) for each in sizes)
+    report("sample_ratio", even, "48/52 of 20,000 units", uneven, GRAVE_LEVEL)
     for name, (test, fault, faulty) in TESTS.items():
         p_values = test(fitted(SOUND)), test(fitted(faulty))
         assert p_values[0] is not None and p_values[1] is not None
-        report(name, p_values[0], fault, p_values[1], checks.LEVEL)
+        report(name, p_values[0], fault, p_values[1], WARNING_LEVEL)
     alike, apart = (_p_segment_effects(runs, more) for more in (0, 3))
-    report("segment_effects", alike, "3 more for one value of 8", apart, checks.LEVEL)
+    report("segment_effects", alike, "3 more for one value of 8", apart, WARNING_LEVEL)
     alike, apart = (_p_segment_balance(runs, moved) for moved in (0, 0.15))
     fault = "15% of treated units move to one value"
-    report("segment_balance", alike, fault, apart, checks.GRAVE_LEVEL)
+    report("segment_balance", alike, fault, apart, GRAVE_LEVEL)
     return [table]
 
 
@@ -126,7 +129,8 @@ def skewness(runs: int) -> list[Table]:
         moments = repeat(name, design, partial(_draw_shape, design, shape, SOUND.size), runs)
         fitter = Fitter(design, moments)
         false = infer(fitter.fit("ttest")).p_values[:, 0] < 0.05
-        warned = np.array([not check.passed for check in check_skewness(fitter, [name] * runs)])
+        found = check_skewness(fitter, [name] * runs)
+        warned = np.array([finding.severity > Severity.NONE for finding, _ in found])
         table.start(name)
         table.add_rate(false)
         table.add_rate(warned, high=0.05 if name in ("normal", "0/1, 30%") else 1)

@@ -1,12 +1,13 @@
 """False positives of the whole work flow, with the headline model chosen by its checks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from forme_sql.design import Design
 from forme_sql.findings import Findings
 from forme_sql.moments import Moments
 from forme_sql.stats.analysis import analyze_moments
-from forme_sql.stats.checks import p_presence
 from forme_sql.stats.settings import Breakdown, Metric, Settings
 from validation.population import Population
 from validation.runs import Table, repeat
@@ -23,27 +24,29 @@ DESIGNS = {
 HEADER = ["design", "a win or loss", "inconclusive", "any headline p < 5%", "`model` pinned"]
 
 
-def analyze_runs(design: Design, moments: Moments, settings: Settings) -> Findings:
-    """Each run as a metric of one experiment, whose own checks pass and so void no verdict."""
-    runs = {str(s): pick(moments, slice(s, s + 1)) for s in range(len(moments.units))}
-    presence = presence_in(moments)
-    best = int(np.nan_to_num(p_presence(presence)).argmax())
-    everyone = Breakdown(None, (None,), runs, pick(presence, slice(best, best + 1)))
-    return analyze_moments(design, [Metric(name) for name in runs], [everyone], settings)
+def analyze_runs(
+    design: Design, moments: Moments, presence: Moments, settings: Settings
+) -> Iterator[Findings]:
+    """Each slice as an experiment of its own, with one metric."""
+    for s in range(len(moments.units)):
+        run = slice(s, s + 1)
+        everyone = Breakdown(None, (None,), {"m": pick(moments, run)}, pick(presence, run))
+        yield analyze_moments(design, [Metric("m")], [everyone], settings)
 
 
 def study(runs: int) -> list[Table]:
     table = Table("workflow", HEADER, runs)
     for name, design in DESIGNS.items():
         moments = repeat(name, design, Population(design).draw, runs)
-        findings = analyze_runs(design, moments, Settings())
-        verdicts = np.array([decision.verdict for decision in findings.decisions])
+        found = list(analyze_runs(design, moments, presence_in(moments), Settings()))
+        verdicts = np.array([findings.decisions[0].verdict for findings in found])
         usual = {"A/B": "ttest", "CUPED": "cuped"}.get(name, "common_effect")
         shown, pinned = np.zeros((2, runs), dtype=bool)
-        for row in findings.estimates:
-            if row.scale == "relative" and row.p_value is not None and row.p_value < 0.05:
-                shown[int(row.metric)] |= row.headline
-                pinned[int(row.metric)] |= row.model == usual
+        for run, findings in enumerate(found):
+            for row in findings.estimates:
+                if row.p_value is not None and row.p_value < 0.05:
+                    shown[run] |= row.headline
+                    pinned[run] |= row.model == usual
         table.start(name)
         table.add_rate(np.isin(verdicts, ["win", "loss"]), high=0.065)
         table.add_rate(verdicts == "inconclusive")

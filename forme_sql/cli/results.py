@@ -37,9 +37,9 @@ class Presenter:
     def add(self, result: "Result | None") -> None:
         if result is None:
             return
-        from forme_sql.output.summary import failed_checks
+        from forme_sql.output.summary import checks_with
 
-        failed = failed_checks(result)
+        failed, warned = checks_with(result, "failed"), checks_with(result, "warning")
         if self.output_format == "table":
             from rich.console import Console
 
@@ -48,8 +48,10 @@ class Presenter:
             if self.results:
                 click.echo()
             print_result(result, Console())
-        elif failed:
-            tell(f"Warning: {result.experiment} failed the checks: {', '.join(failed)}.")
+        else:
+            for found, what in ((failed, "failed the checks"), (warned, "has warnings from")):
+                if found:
+                    tell(f"Warning: {result.experiment} {what}: {', '.join(found)}.")
         self.results.append(result)
         if failed and self.strict:
             self.statuses.add(CHECK_FAILED)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from rich.console import Console
 
 from forme_sql.design import Method, ModelName
+from forme_sql.errors import counted
 from forme_sql.output import export, formats, summary
 from forme_sql.output.screen import Line, Screen
 
@@ -46,7 +47,7 @@ class FalsePositives:
 def print_false_positives(found: FalsePositives, console: Console) -> None:
     screen = Screen(console)
     screen.paragraph(
-        f"{formats.count(found.splits, 'A/A split')} of {found.history_units:,} units, design "
+        f"{counted(found.splits, 'A/A split')} of {found.history_units:,} units, design "
         f"{found.design}, method {found.method}",
         lead=f"{found.experiment}:",
     )

@@ -4,6 +4,7 @@ The table then lays out the names and numbers, so they wrap on a phone and break
 """
 
 from collections.abc import Sequence
+from math import isfinite
 from statistics import median
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -86,9 +87,14 @@ def draw(intervals: Sequence[Interval], *, relative: bool = True) -> Forest:
     )
 
 
+def _reach(interval: Interval) -> float:
+    """How far from zero an interval goes. An open end is drawn as an arrow, and sets no scale."""
+    return max(abs(x) for x in (interval.low, interval.estimate, interval.high) if isfinite(x))
+
+
 def _limits(intervals: Sequence[Interval]) -> tuple[float, float]:
-    usual = median(max(-each.low, each.high) for each in intervals)
-    clear = [max(-each.low, each.high) for each in intervals if not each.low <= 0 <= each.high]
+    usual = median(map(_reach, intervals))
+    clear = [_reach(each) for each in intervals if not each.low <= 0 <= each.high]
     reach = max(_WILD * usual, min(max(clear, default=0), _WILD_AND_CLEAR * usual)) or 0.01
     left = max(min(0, *(each.low for each in intervals)), -reach)
     right = min(max(0, *(each.high for each in intervals)), reach)

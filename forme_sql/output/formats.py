@@ -80,10 +80,6 @@ def level(alpha: float) -> str:
     return f"{(1 - alpha) * 100:.10g}%"
 
 
-def count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}" + ("" if n == 1 else "s")
-
-
 def listing(names: Sequence[str], most: int = 3) -> str:
     """`a`, `a and b`, or `a, b, c and 4 more`."""
     if len(names) > most + 1:

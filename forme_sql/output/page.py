@@ -6,6 +6,7 @@ from importlib.resources import files
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
+from forme_sql.errors import counted
 from forme_sql.output import charts, formats
 
 
@@ -38,7 +39,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["formats"] = formats
+    environment.globals.update(formats=formats, counted=counted)
     environment.filters.update(name=_name, prose=_prose, source=_source, thousands="{:,}".format)
     return environment
 

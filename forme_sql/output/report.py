@@ -36,13 +36,6 @@ class SegmentTables(NamedTuple):
     values_shown: int
 
 
-class CheckTally(NamedTuple):
-    name: str
-    passed: int
-    failed: int
-    untested: int
-
-
 def to_html(result: "Result") -> str:
     headlines = summary.headlines(result)
     featured = _featured(result)
@@ -60,7 +53,8 @@ def to_html(result: "Result") -> str:
         wording=wording,
         subject=summary.subject,
         subjects=summary.subjects,
-        failed=summary.failed_checks(result),
+        failed=summary.checks_with(result, "failed"),
+        warned=summary.checks_with(result, "warning"),
         decisions=zip(map(summary.by_verdict, headlines.values()), decisions, strict=True),
         voided=summary.reasons(d for d in result.decisions if d.verdict == "inconclusive"),
         notes=summary.notes(result, headlines),
@@ -110,11 +104,8 @@ def _segments(result: "Result") -> Iterator[SegmentTables]:
         yield SegmentTables(segment, featured, tails + rest, min(most, len(segment.units)))
 
 
-def _tally(checks: list[Check]) -> list[CheckTally]:
-    tallies = []
-    for name, rows in summary.group_by(checks, lambda check: check.check).items():
-        if not summary.compares_values(rows[0]):
-            outcomes = Counter(check.passed for check in rows if summary.was_tested(check))
-            untested = len(rows) - outcomes.total()
-            tallies.append(CheckTally(name, outcomes[True], outcomes[False], untested))
-    return tallies
+def _tally(checks: list[Check]) -> dict[str, Counter[str]]:
+    """For each check, how many of its rows have each status."""
+    faults = (check for check in checks if not summary.compares_values(check))
+    by_name = summary.group_by(faults, lambda check: check.check)
+    return {name: Counter(check.status for check in rows) for name, rows in by_name.items()}

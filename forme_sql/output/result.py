@@ -72,7 +72,9 @@ class Result(Reported):
             "units": asdict(self.units),
             "decisions": [row._asdict() for row in self.decisions],
             "advice": list(self.advice),
-            "estimates": [row._asdict() for row in self.estimates],
+            "estimates": [
+                row._asdict() | {"note": row.note and str(row.note)} for row in self.estimates
+            ],
             "cells": [row._asdict() for row in self.cells],
             "checks": [row._asdict() for row in self.checks],
         }

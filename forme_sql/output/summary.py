@@ -1,22 +1,18 @@
 """A result's rows, gathered as people read them. The terminal and the report both start here."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
-from forme_sql.findings import Check, Decision, Estimate, Verdict
+from forme_sql.findings import Check, Decision, Estimate, Notes, Status, Verdict
 from forme_sql.output import formats, wording
-from forme_sql.stats.notes import AFTER_FAILURE
 
 if TYPE_CHECKING:
     from forme_sql.output.result import Result
 
 Row = TypeVar("Row")
 Key = TypeVar("Key", bound=Hashable)
-
-_SENTENCE = re.compile(r"(?<=\.) (?=[A-Z])")
 
 
 def group_by(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
@@ -33,7 +29,7 @@ class Effect:
 
     absolute: Estimate
     relative: Estimate | None  # None where there is no relative effect
-    note: str | None
+    note: Notes | None
 
     @property
     def shown(self) -> Estimate:
@@ -55,13 +51,18 @@ class Effect:
     @property
     def interval(self) -> str:
         low, high = self.shown.ci_low, self.shown.ci_high
-        if low is None or high is None:
+        if self.shown.p_value is None:
             return formats.MISSING
-        return f"[{self._format(low)}, {self._format(high)}]"
+        ends = (
+            "-inf" if low is None else self._format(low),
+            "+inf" if high is None else self._format(high),
+        )
+        return f"[{ends[0]}, {ends[1]}]"
 
     @property
     def p_value(self) -> float | None:
-        return self.shown.p_value if self.shown.p_adjusted is None else self.shown.p_adjusted
+        """The one that a verdict rests on."""
+        return self.absolute.p_adjusted
 
     @property
     def segment_label(self) -> str:
@@ -71,6 +72,7 @@ class Effect:
     def _format(self, value: float | None) -> str:
         low, high = self.shown.ci_low, self.shown.ci_high
         margin = None if low is None or high is None else (high - low) / 2
+        margin = margin or self.shown.std_error
         return (formats.lift if self.relative else formats.difference)(value, margin)
 
 
@@ -79,12 +81,11 @@ def pair_scales(estimates: Iterable[Estimate]) -> list[Effect]:
     for rows in group_by(estimates, lambda row: row[: Estimate._fields.index("scale")]).values():
         by_scale = {row.scale: row for row in rows}
         absolute, relative = by_scale["absolute"], by_scale.get("relative")
-        notes = (sentence for row in rows if row.note for sentence in _SENTENCE.split(row.note))
         if relative and (
             relative.estimate is None or (absolute.std_error and not relative.std_error)
         ):
             relative = None
-        effects.append(Effect(absolute, relative, " ".join(dict.fromkeys(notes)) or None))
+        effects.append(Effect(absolute, relative, Notes.of(*(row.note for row in rows))))
     return effects
 
 
@@ -149,7 +150,7 @@ def segments(result: "Result", most_values: int) -> list[Segment]:
         shown = (row for row in estimates if row.segment_value in rank)
         effects = _headline_effects(sorted(shown, key=lambda row: rank[row.segment_value]))
         tests = [check for check in checks.get(name, []) if check.p_value is not None]
-        differing = metrics_of(check for check in tests if not check.passed)
+        differing = metrics_of(check for check in tests if check.status == "warning")
         effects = dict(sorted(effects.items(), key=lambda item: item[0][0] not in differing))
         found.append(Segment(name, units, effects, differing, tested=bool(tests)))
     return found
@@ -166,14 +167,9 @@ def compares_values(check: Check) -> bool:
     return check.check == "segment_effects"
 
 
-def was_tested(check: Check) -> bool:
-    # A missing p-value does not tell: some checks are rules of thumb, and never have one.
-    return not check.message.startswith("Not tested")
-
-
-def failed_checks(result: "Result") -> dict[str, list[Failure]]:
-    """Failures by check; first those that concern every metric, last those of a segment."""
-    failed = [check for check in result.checks if not check.passed and not compares_values(check)]
+def checks_with(result: "Result", status: Status) -> dict[str, list[Failure]]:
+    """Failures or warnings, by check: first those of every metric, last those of a segment."""
+    failed = [c for c in result.checks if c.status == status and not compares_values(c)]
     failed.sort(key=lambda check: (check.segment is not None, check.metric is not None))
     return {
         name: [
@@ -211,12 +207,19 @@ def reasons(decisions: Iterable[Decision]) -> list[tuple[str, str, list[str]]]:
 
 def notes(result: "Result", by_treatment: dict[str, list[Headline]]) -> dict[str, list[str]]:
     """Each note on a headline, with the metrics that it concerns."""
-    # A decision's reason already says that its model was chosen after a failed check.
     groups = group_by(
         (effect for rows in by_treatment.values() for row in rows for effect in row.effects),
-        lambda effect: (effect.note or "").replace(AFTER_FAILURE, "").strip(),
+        _shown_note,
     )
     return {note: list(_concerned(result, group)) for note, group in groups.items() if note}
+
+
+def _shown_note(effect: Effect) -> str:
+    # A decision's reason already says that its model was chosen after a failed check, and the
+    # screen shows the lift and not the absolute effect that follows from it.
+    hidden = ("chosen_after_failure", "follows_the_lift")
+    parts = effect.note.parts if effect.note else ()
+    return " ".join(note.text for note in parts if note.code not in hidden)
 
 
 def _concerned(result: "Result", effects: list[Effect]) -> Iterator[str]:

@@ -1,11 +1,13 @@
 """The report's tables of effects: decisions, models and segments, each with its forest plot."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from markupsafe import Markup
 
+from forme_sql.errors import counted
 from forme_sql.findings import Decision, Estimate
 from forme_sql.output import charts, forest, formats, summary
 from forme_sql.output.summary import Effect, Headline
@@ -59,10 +61,12 @@ def add_plot(*tables: Table) -> None:
     rows, intervals = [], []
     for row, effect in effects:
         fit = effect.relative if relative else effect.absolute
-        if fit and fit.estimate is not None and fit.ci_low is not None and fit.ci_high is not None:
+        if fit and fit.estimate is not None and fit.p_value is not None:
+            low = -math.inf if fit.ci_low is None else fit.ci_low
+            high = math.inf if fit.ci_high is None else fit.ci_high
             text = f"{row.name}: {effect.lift} {effect.interval}"
             rows.append(row)
-            intervals.append(forest.Interval(fit.estimate, fit.ci_low, fit.ci_high, row.tone, text))
+            intervals.append(forest.Interval(fit.estimate, low, high, row.tone, text))
     if rows and charts.available():
         ticks, strips = forest.draw(intervals, relative=relative)
         for table in tables:
@@ -111,7 +115,7 @@ def models(result: "Result") -> Iterator[tuple[Decision, Table]]:
         periods = [row for row in rows if row.name == "by_period"]
         if len(periods) > _MOST_PERIODS:
             table.rows = [row for row in rows if row.name != "by_period"]
-            table.folded = Table(f"by_period, {formats.count(len(periods), 'period')}", periods)
+            table.folded = Table(f"by_period, {counted(len(periods), 'period')}", periods)
         yield decision, table
 
 

@@ -1,10 +1,12 @@
 """A result on one screen."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from rich.console import Console
 
+from forme_sql.errors import counted
+from forme_sql.findings import Status
 from forme_sql.output import formats, summary, wording
 from forme_sql.output.screen import Line, Screen, as_text
 from forme_sql.output.summary import Effect, Failure, Headline
@@ -12,7 +14,13 @@ from forme_sql.output.summary import Effect, Failure, Headline
 if TYPE_CHECKING:
     from forme_sql.output.result import Result
 
+Findings = dict[str, list[Failure]]  # by check
+
 _STYLES = {"win": "bold green", "loss": "bold red", "inconclusive": "bold yellow"}
+_STATUSES: dict[Status, tuple[str, str, str]] = {
+    "failed": ("FAILED", "failed", "bold red"),
+    "warning": ("Warning from", "warns", "bold yellow"),
+}
 _MESSAGES_PER_CHECK = 2
 _MOST_REMARKS = 6  # of reasons, and of notes
 _SEGMENT_VALUES = 5
@@ -24,8 +32,9 @@ _MOST_PERIODS = 4  # of one metric; past this, its lowest and highest
 
 def print_result(result: "Result", console: Console) -> None:
     screen = Screen(console)
-    headlines, failed = summary.headlines(result), summary.failed_checks(result)
-    _heading(screen, result, failed)
+    headlines = summary.headlines(result)
+    found = {status: summary.checks_with(result, status) for status in _STATUSES}
+    _heading(screen, result, found["failed"], found["warning"])
     for treatment, rows in headlines.items():
         screen.blank()
         _decisions(screen, result, treatment, rows)
@@ -33,7 +42,7 @@ def print_result(result: "Result", console: Console) -> None:
     _key(screen, result, headlines)
     _remarks(screen, result, headlines)
     _units(screen, result)
-    _checks(screen, result, failed)
+    _checks(screen, result, found)
     for segment in summary.segments(result, _SEGMENT_VALUES):
         screen.blank()
         _segment(screen, result, segment)
@@ -48,16 +57,19 @@ def to_text(result: "Result") -> str:
     return as_text(lambda console: print_result(result, console))
 
 
-def _heading(screen: Screen, result: "Result", failed: dict[str, list[Failure]]) -> None:
+def _heading(screen: Screen, result: "Result", failed: Findings, warned: Findings) -> None:
     screen.paragraph(", ".join(wording.facts(result)), lead=f"{result.experiment}:")
     for caveat in wording.caveats(result):
         screen.paragraph(caveat)
     if failed:
         screen.paragraph(
             f"{formats.listing(list(failed), 8)}. Read below before you decide.",
-            lead=f"{formats.count(len(failed), 'check')} FAILED:",
+            lead=f"{counted(len(failed), 'check')} FAILED:",
             style="bold red",
         )
+    if warned:
+        lead = f"{counted(len(warned), 'warning')}:"
+        screen.paragraph(f"{formats.listing(list(warned), 8)}.", lead=lead, style="bold yellow")
 
 
 def _decisions(screen: Screen, result: "Result", treatment: str, rows: list[Headline]) -> None:
@@ -124,9 +136,7 @@ def _remarks(screen: Screen, result: "Result", headlines: dict[str, list[Headlin
         for lead, text in remarks[:_MOST_REMARKS]:
             screen.paragraph(text, lead=lead)
         if rest := remarks[_MOST_REMARKS:]:
-            screen.paragraph(
-                f"The report and the JSON have {formats.count(len(rest), 'more ' + noun)}."
-            )
+            screen.paragraph(f"The report and the JSON have {counted(len(rest), 'more ' + noun)}.")
     if traffic := wording.traffic(result):
         screen.paragraph(traffic, lead="Traffic saved:")
 
@@ -146,30 +156,26 @@ def _units(screen: Screen, result: "Result") -> None:
             screen.paragraph(text + ".", lead=f"{noun} left out:")
 
 
-def _checks(screen: Screen, result: "Result", failed: dict[str, list[Failure]]) -> None:
-    ran = dict.fromkeys(
-        check.check
-        for check in result.checks
-        if summary.was_tested(check) and not summary.compares_values(check)
-    )
-    if passed := [name for name in ran if name not in failed]:
-        screen.paragraph(", ".join(passed) + ".", lead="Checks passed:")
-    for name, failures in failed.items():
-        screen.blank()
-        for failure in failures[:_MESSAGES_PER_CHECK]:
-            subjects = formats.listing(failure.subjects, 4)
-            lead = f"FAILED {name}" + (f" for {subjects}:" if subjects else ":")
-            screen.paragraph(failure.message, lead=lead, style="bold red")
-        if rest := summary.subjects(failures[_MESSAGES_PER_CHECK:]):
-            screen.paragraph(f"It also failed for {formats.listing(rest, 8)}.", indent=2)
-        if chance := wording.by_chance(result, name):
-            screen.paragraph(chance, indent=2)
+def _checks(screen: Screen, result: "Result", found: Mapping[Status, Findings]) -> None:
+    amiss = {name for findings in found.values() for name in findings}
+    passed = (c for c in result.checks if c.status == "passed" and not summary.compares_values(c))
+    if names := [name for name in dict.fromkeys(c.check for c in passed) if name not in amiss]:
+        screen.paragraph(", ".join(names) + ".", lead="Checks passed:")
+    for status, (word, verb, style) in _STATUSES.items():
+        for name, failures in found[status].items():
+            screen.blank()
+            for failure in failures[:_MESSAGES_PER_CHECK]:
+                subjects = formats.listing(failure.subjects, 4)
+                lead = f"{word} {name}" + (f" for {subjects}:" if subjects else ":")
+                screen.paragraph(failure.message, lead=lead, style=style)
+            if rest := summary.subjects(failures[_MESSAGES_PER_CHECK:]):
+                screen.paragraph(f"It also {verb} for {formats.listing(rest, 8)}.", indent=2)
 
 
 def _segment(screen: Screen, result: "Result", segment: summary.Segment) -> None:
     screen.paragraph(
         wording.segment_finding(segment),
-        lead=f"By {segment.name} ({formats.count(len(segment.units), 'value')}):",
+        lead=f"By {segment.name} ({counted(len(segment.units), 'value')}):",
     )
     lines: list[Line] = []
     shown: list[list[Effect]] = []

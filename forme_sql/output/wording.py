@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from forme_sql.errors import counted
 from forme_sql.findings import Verdict
 from forme_sql.output import formats
-from forme_sql.stats.checks import LEVEL
 
 if TYPE_CHECKING:
     from forme_sql.output.result import Query, Result
@@ -38,6 +38,8 @@ MODELS = {
 # What each check asks.
 CHECKS = {
     "sample_ratio": "Are the groups the sizes that were planned?",
+    "entry_times": "Did the groups' units enter at the same times?",
+    "units_used": "Does the metric rest on most of the units?",
     "presence": "Do units show up as often under each variant?",
     "baseline_balance": "Were the groups alike before the experiment?",
     "equal_effects": "Is the effect the same in every period?",
@@ -50,6 +52,10 @@ CHECKS = {
     "conflicting_variants": "Did nearly all units keep to their group's variants?",
     "unknown_labels": "Does the experiment file list nearly all units' labels?",
     "missing_values": "Do nearly all rows have a time and a variant?",
+    "missing_units": "Do nearly all rows have a unit?",
+    "baseline_overlap": "Did the baseline end before anyone was exposed?",
+    "clocks": "Can the events' times be compared with the exposures'?",
+    "statement": "Are the moments free of faults that are known of older statements?",
     "unassigned_units": "Do the events and the assignments name the same units?",
     "empty_period": "Does every period have rows?",
 }
@@ -63,7 +69,7 @@ _UNIT_REASONS = {
     "unknown_group": "in a group that the experiment file does not list",
     "missing_variant": "with no variant",
     "missing_time": "with no time",
-    "exposed_too_late": "first exposed after the last period",
+    "exposed_too_late": "first exposed after the last period or the as-of date",
     "no_experiment_rows": "with no row in an experiment period",
 }
 
@@ -72,13 +78,14 @@ _ROW_REASONS = {
     "missing_time": "with no time",
     "missing_variant": "with no variant",
     "before_exposure": "from before the unit's first exposure",
+    "baseline_after_exposure": "of the baseline, from after the unit's first exposure",
 }
 
 
 def facts(result: "Result") -> list[str]:
     return [
         DESIGNS[result.design],
-        formats.count(result.units.analyzed, "unit"),
+        counted(result.units.analyzed, "unit"),
         f"{result.method} method",
         *([f"as of {result.as_of}"] if result.as_of else []),
     ]
@@ -161,20 +168,6 @@ def scope(result: "Result", metrics: list[str]) -> str:
     """` for a and b`, or nothing where these are all the metrics."""
     every = {decision.metric for decision in result.decisions}
     return "" if set(metrics) == every else f" for {formats.listing(metrics)}"
-
-
-def by_chance(result: "Result", name: str) -> str | None:
-    """How many of a check's failures to expect, where it tested so many metrics that some will."""
-    tests = [c for c in result.checks if c.check == name and c.metric and c.p_value is not None]
-    failed = [check.p_value or 0 for check in tests if not check.passed]
-    expected = LEVEL * len(tests)
-    # Chance is no excuse for a failure that would survive Bonferroni's correction.
-    if expected < 1 or min(failed, default=0) < LEVEL / len(tests):
-        return None
-    return (
-        f"That is {len(failed):,} of {len(tests):,} metrics; "
-        f"chance alone fails about {expected:,.0f} on average."
-    )
 
 
 def segment_finding(segment: "Segment") -> str:

@@ -23,6 +23,7 @@ from forme_sql.spec.model import Spec
 from forme_sql.stats.batches import MOST_NUMBERS, batch
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import infer
+from forme_sql.stats.skewness import CAPPED
 from forme_sql.warehouses.base import Manners
 
 _FEWEST_BUCKETS = 8  # in a group
@@ -103,18 +104,15 @@ def _stated_design(spec: Spec, designs: Mapping[PlannedDesign, Candidate]) -> Pl
 
 
 def _p_values(candidate: Candidate, by_split: Moments, spec: Spec) -> list[Array]:
-    """(splits, treatments), in parts. As for a verdict, the relative p-value comes first."""
+    """(splits, treatments), in parts: the p-values that verdicts would rest on."""
     design, model = candidate
     if not candidate.suits(by_split.windows):
         return []
     parts = []
     for _, moments in batch({"": by_split}):
         fitter = Fitter(design, moments, spec.method)
-        relative, absolute = (
-            infer(fitter.fit(model, s)).p_values for s in ("relative", "absolute")
-        )
         effects = [term.kind == "effect" for term in fitter.models[model].terms]
-        parts.append(np.where(np.isnan(relative), absolute, relative)[:, effects])
+        parts.append(infer(fitter.fit(model)).p_values[:, effects])
     return parts
 
 
@@ -139,7 +137,7 @@ def _remedies(candidate: Candidate, spec: Spec) -> str:
     fixes = [
         *["use the method 'robust'"] * (spec.method != "robust"),
         *["make the shares more equal"] * (max(shares) > 2 * min(shares)),
-        "cap each unit's value, as in AVG(LEAST(SUM(x), cap))",
+        f"cap each unit's value, as in {CAPPED}",
     ]
     return f"Too many false positives. To lower them, {', or '.join(fixes)}."
 

@@ -31,7 +31,7 @@ def assignment_sql(
     """Every unit of `table`, or else of the events, with its group."""
     loaded = load(spec)
     allocation = allocate(loaded, salt)
-    wanted = loaded.assignments or Assignments(group="group_name", columns={})
+    wanted = loaded.assignments or Assignments(columns={})
     if wanted.time:
         log.warning(
             f"No hash tells when a unit was first exposed: join {wanted.time!r} from your own log."
@@ -65,9 +65,9 @@ def assignment_sql(
         unit_column=named(wanted.unit or loaded.unit),
         period_column=wanted.period and named(wanted.period),
         periods=[target.text(name or "") for name, _ in stages],
-        label_column=named(wanted.group or wanted.variant or ""),
+        label_column=named(wanted.group or wanted.variant or "group_name"),
         labels=[
-            [target.text(label) for label in (allocation.groups if wanted.group else variants)]
+            [target.text(label) for label in (variants if wanted.variant else allocation.groups)]
             for _, variants in stages
         ],
     )

@@ -22,10 +22,12 @@ from forme_sql.query.sources import Sources
 from forme_sql.query.statement import Statement, build_statement
 from forme_sql.reading.account import exclusion_checks, take_account
 from forme_sql.reading.breakdowns import read_breakdowns
+from forme_sql.reading.clocks import check_clocks
 from forme_sql.reading.table import read_table
 from forme_sql.spec.model import Spec
 from forme_sql.spec.rules import check_measurable
 from forme_sql.stats.centring import find_centrings
+from forme_sql.stats.findings import Severity
 from forme_sql.warehouses.base import Rows, Warehouse
 
 # Buckets must owe nothing to any experiment's own assignment.
@@ -115,8 +117,9 @@ def _read(spec: Spec, statement: Statement, rows: Rows, query: Query, buckets: i
             "unit has a row there. Check `periods` against the data."
         )
     event_rows = int(table.count("event_rows")[list(bucket_of_row)].sum())
-    checks = exclusion_checks(account, event_rows, int(present.max()))
-    notes = [check.message for check in checks if not check.passed]
+    findings = exclusion_checks(spec, account, event_rows, int(present.max()))
+    findings += check_clocks(spec, table, list(bucket_of_row), int(present.max()))
+    notes = [finding.message for finding in findings if finding.severity > Severity.NONE]
     counts = present[list(spec.experiment_periods)]
     if counts.min() < _THIN * counts.max():
         thin = spec.timeline[spec.experiment_periods[int(np.argmin(counts))]].name

@@ -17,9 +17,10 @@ from forme_sql.planning.needs import Planner
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
 from forme_sql.stats.batches import batch
+from forme_sql.stats.findings import Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.power import Test
-from forme_sql.stats.skewness import check_skewness
+from forme_sql.stats.skewness import CAPPED, check_skewness
 from forme_sql.warehouses.base import Manners
 
 _MOST_REASONS = 5
@@ -96,7 +97,14 @@ def plan(
 
 
 def _settings(spec: Spec, tests: int) -> Iterator[str]:
-    if spec.assignments or spec.events.variant:
+    if not spec.assignments:
+        yield (
+            "Only units with a row in `events` are counted. If that table holds orders alone, "
+            "these are numbers of buyers, and far more units are needed: list all units in "
+            "`assignments`, which needs only their ids."
+        )
+    labelled = spec.assignments or spec.events
+    if labelled.variant or (spec.assignments and spec.assignments.group):
         yield "This experiment's variants are ignored, so any effect that they had counts as noise."
     if tests > 1:
         yield f"For `correction`, alpha is divided among {tests:,} tests, to be on the safe side."
@@ -106,13 +114,13 @@ def _settings(spec: Spec, tests: int) -> Iterator[str]:
 
 def _skewed(design: Design, metrics: Mapping[str, Moments]) -> Iterator[str]:
     skewed = [
-        check.metric or ""
+        finding.metric or ""
         for keys, moments in batch(metrics)
-        for check in check_skewness(Fitter(design, moments), [name for name, _ in keys])
-        if not check.passed
+        for finding, _ in check_skewness(Fitter(design, moments), [name for name, _ in keys])
+        if finding.severity > Severity.NONE
     ]
     if skewed:
         yield (
             f"A few units make much of the spread of {formats.listing(skewed)}, so the figures are "
-            "rough. Use more history, or cap an amount, as in AVG(LEAST(SUM(x), cap))."
+            f"rough. Use more history, or cap an amount, as in {CAPPED}."
         )

@@ -21,6 +21,10 @@ def is_aggregate(node: exp.Expr) -> bool:
     return isinstance(node, exp.AggFunc | exp.WithinGroup | exp.Filter)
 
 
+def works_within_unit(node: exp.Expr) -> bool:
+    return isinstance(node, _WITHIN_UNIT)
+
+
 def holds_aggregate(node: exp.Expr) -> bool:
     return any(is_aggregate(part) or is_units(part) for part in node.dfs())
 

@@ -9,6 +9,7 @@ from forme_sql.errors import FormeError
 from forme_sql.query.components import Use
 from forme_sql.query.contexts import is_condition, passes_on, wants_number
 from forme_sql.query.dialects import Dialect, parenthesized
+from forme_sql.query.guards import is_zero
 
 KindOf = Callable[[exp.Expr], ColumnKind | None]
 
@@ -35,8 +36,8 @@ def portable(
         elif isinstance(part, exp.Round) and part.args.get("decimals"):
             if not target.round_takes_doubles:
                 _wrap(part.this, lambda value: exp.cast(value, "DECIMAL", copy=False))
-        elif isinstance(part, exp.Least | exp.Greatest) and written_in is not target:
-            part.replace(_translated_extreme(part, target))
+        elif isinstance(part, exp.Least | exp.Greatest):
+            _rewrite_extreme(part, written_in, target)
     if use == "double" or (use == "sum" and kind_of(root.this) == "float"):
         _widen_operands(root.this, kind_of)
         _wrap(root.this, as_double)
@@ -97,6 +98,24 @@ def _nan_outside_domain(node: exp.Expr, target: Dialect) -> None:
     outside = comparison(this=parenthesized(_repeat(argument)), expression=exp.Literal.number(0))
     arm = exp.If(this=outside, true=as_double(exp.Literal.string("NaN")))
     _wrap(argument, lambda value: exp.Case(ifs=[arm], default=value))
+
+
+def capped_values(node: exp.Func) -> list[exp.Expr]:
+    """What a LEAST or GREATEST holds to a constant other than 0, if it has such a constant."""
+    arguments = [node.this, *node.expressions]
+    constants = [each for each in arguments if not each.find(exp.Column, exp.AggFunc, exp.Query)]
+    caps = any(not is_zero(literal) for each in constants for literal in each.find_all(exp.Literal))
+    return [each for each in arguments if each not in constants] if caps else []
+
+
+def _rewrite_extreme(node: exp.Least | exp.Greatest, written_in: Dialect, target: Dialect) -> None:
+    """A cap keeps a missing value missing, where the dialect would put the cap in its place."""
+    values = capped_values(node) if written_in.least_skips_nulls else []
+    missing = [exp.Is(this=parenthesized(_repeat(v)), expression=exp.Null()) for v in values]
+    translated = node if written_in is target else node.replace(_translated_extreme(node, target))
+    if missing:
+        arm = exp.If(this=exp.and_(*missing), true=exp.Null())
+        _wrap(translated, lambda extreme: exp.Case(ifs=[arm], default=extreme))
 
 
 def _translated_extreme(node: exp.Least | exp.Greatest, target: Dialect) -> exp.Expr:

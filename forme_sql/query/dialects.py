@@ -27,6 +27,8 @@ class Dialect:
     max_columns: int  # in one SELECT
     least_skips_nulls: bool
     local_time: str  # a zoned :time as a zone-less one in :zone
+    between_zones: str  # a zone-less :time in :zone as one in :to_zone
+    epoch_seconds: str  # the seconds from 1970 to a zone-less :time
     max_stored_columns: int = 2_000
     max_statement_bytes: int | None = None
     log_takes_doubles: bool = True  # in its two-argument form
@@ -58,6 +60,12 @@ class Dialect:
         plain_type = isinstance(node, exp.DataType) and not node.expressions
         name = plain_type and self.type_names.get(getattr(node.this, "name", ""))
         return exp.DataType(this=exp.DType.USERDEFINED, kind=name) if name else node
+
+    def fill(self, pattern: str, time: exp.Expr, **texts: str) -> exp.Expr:
+        """One of the patterns above, with its placeholders filled."""
+        literals = {name: exp.Literal.string(text) for name, text in texts.items()}
+        node = sqlglot.parse_one(pattern, read=self.sqlglot)
+        return exp.replace_placeholders(node, time=time, **literals)
 
     def operand(self, node: exp.Expr) -> Sql:
         """SQL that is safe beside any operator."""

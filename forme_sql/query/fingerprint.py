@@ -8,7 +8,10 @@ import json
 
 from forme_sql.spec.model import Spec
 
-_SOURCE_KEYS = {"table", "query", "file", "where", "time", "period", "variant", "group", "unit"}
+_SOURCE_KEYS = {
+    *("table", "query", "file", "where", "time", "period", "variant", "group", "unit"),
+    *("timezone", "time_format"),
+}
 
 
 def fingerprint(spec: Spec, shaped_by_data: bool = False) -> str:

@@ -44,7 +44,7 @@ class Labels:
     def keys(self) -> list[str]:
         if self.groups:
             return ["group_number", "unknown_label", *["fits_several"] * self.may_fit_several]
-        return [] if self.slots else ["group_number"]
+        return ["conflicting_label"] if self.slots else ["group_number"]
 
     @property
     def hidden_keys(self) -> list[str]:

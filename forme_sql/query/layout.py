@@ -24,7 +24,7 @@ from forme_sql.query.metrics import CompiledMetric, compile_metric
 from forme_sql.query.parsing import at_key
 from forme_sql.spec.model import Spec
 
-FORMAT = 1
+FORMAT = 2
 # An index that stands for "not taken".
 ABSENT = -1
 

@@ -20,9 +20,11 @@ from forme_sql.query.aggregates import (
     is_units,
     simplify_aggregates,
     split_unit_value,
+    works_within_unit,
 )
 from forme_sql.query.components import Component, Pieces, UnitValue, Use
 from forme_sql.query.contexts import function_name
+from forme_sql.query.dialects import parenthesized
 from forme_sql.query.growth import UNITS, grows_with_group
 from forme_sql.query.guards import is_zero, without_guard
 from forme_sql.query.parsing import parse_expression
@@ -71,12 +73,13 @@ def compile_metric(text: str, unit: str, pieces: Pieces) -> CompiledMetric:
     compiler = _Compiler(unit, pieces)
     formula = compiler.formula(node)
     if not compiler.components:
-        raise FormeError("this reads no data. Aggregate a column, as in AVG(SUM(revenue)).")
+        raise FormeError("this reads no data. Aggregate a column, as in `SUM(x) / UNITS()`.")
     if grows_with_group(formula):
         raise FormeError(
             f"{text} changes with the size of the group, so groups cannot be compared by it. "
             f"Divide each total by UNITS() for a value per assigned unit, or by COUNT(DISTINCT "
-            f"{unit}) for one per active unit, as in {compiler.first_total} / UNITS()."
+            f"{unit}) for one per active unit, as in "
+            f"`{compiler.first_total or 'SUM(x)'} / UNITS()`."
         )
     sums = {
         column: pieces.component(
@@ -141,7 +144,7 @@ class _Compiler:
         if not isinstance(node, exp.Avg):
             self.first_total = self.first_total or self.show(node)
         if not isinstance(node, exp.Sum | exp.Avg | exp.Count):
-            raise FormeError(self.not_a_mean(node, argument))
+            raise FormeError(self.not_a_mean(node))
         if distinct:
             return self.mean(self.count_of_units(node, argument))
         if argument and holds_aggregate(argument):
@@ -183,8 +186,8 @@ class _Compiler:
         if not (isinstance(node, exp.Count) and argument and self.is_unit_or_null(argument)):
             raise FormeError(
                 f"{self.show(node)} is not a sum over units, since they can share a value, so it "
-                f"has no valid standard error. Take it within each unit: AVG({self.show(node)}), "
-                f"or SUM({self.show(node)}) in a ratio."
+                f"has no valid standard error. Take it within each unit, as in "
+                f"`SUM({self.show(node)}) / UNITS()`."
             )
         if isinstance(argument.unnest(), exp.Column):
             return self.pieces.present
@@ -217,14 +220,20 @@ class _Compiler:
     def show(self, node: exp.Expr) -> str:
         return self.pieces.dialect.sql(node)
 
-    def not_a_mean(self, node: exp.Expr, argument: exp.Expr | None) -> str:
-        value = self.show(argument) if argument else "x"
-        nested = argument is not None and holds_aggregate(argument)
-        per_unit = "" if nested else f"take it within each unit, AVG({self.show(node)}), or "
+    def not_a_mean(self, node: exp.Expr) -> str:
+        ordered = node.find(exp.Ordered) if isinstance(node, exp.WithinGroup) else None
+        value = ordered.this if ordered else aggregated_value(node)[0]
+        if value is None or not value.find(exp.Column, exp.Star):
+            value = exp.column("x")
+        test = exp.GT(this=parenthesized(value.copy()), expression=exp.Literal.number(100))
+        share = f"COUNT(CASE WHEN {self.show(test)} THEN 1 END) / COUNT({self.show(value)})"
+        fixes = [f"compare the share past a threshold, as in `{share}`"]
+        portable = self.pieces.dialect.has_median or not isinstance(node, exp.Median)
+        if works_within_unit(node) and portable and not holds_aggregate(value):
+            fixes.append(f"take it within each unit, as in `AVG({self.show(node)})`")
         return (
             f"{self.show(node)} over a whole group is not a function of means, so it has no valid "
-            f"standard error. Instead {per_unit}compare the share past a threshold, "
-            f"AVG(CASE WHEN {value} > 100 THEN 1 ELSE 0 END)."
+            f"standard error. Instead {', or '.join(fixes)}."
         )
 
     def refusal(self, node: exp.Expr) -> str:
@@ -232,12 +241,15 @@ class _Compiler:
         if not holds_aggregate(node):
             if isinstance(node, exp.Anonymous):
                 return f"{node.name} is not an aggregate that we know. Use AVG, SUM or COUNT."
-            return f"{shown} is not aggregated. Write AVG({shown}), or AVG(SUM({shown})) per unit."
+            return (
+                f"{shown} is not aggregated. Write `AVG({shown})` for its mean over rows, or "
+                f"`SUM({shown}) / UNITS()` for its total per unit."
+            )
         return (
             f"{shown} is not a smooth function of means, so it has no valid standard error. "
             "Outside the aggregates use only + - * /, LN, LOG, EXP, SQRT, POWER and ABS, and "
             "NULLIF(…, 0) around a denominator. Anything else can go inside, for each unit, as in "
-            "AVG(LEAST(SUM(revenue), 500))."
+            "`SUM(LEAST(SUM(x), 500)) / UNITS()`."
         )
 
 

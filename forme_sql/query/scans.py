@@ -1,7 +1,7 @@
 """What the statement reads from each source: units, periods, labels, segments and filters."""
 
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, datetime
 
 from sqlglot import exp
 
@@ -9,7 +9,17 @@ from forme_sql.errors import FormeError
 from forme_sql.query.dialects import Dialect, Sql
 from forme_sql.query.parsing import at_key, parse_condition
 from forme_sql.query.sources import BoundSource, Sources, kind_of
-from forme_sql.query.times import Clock, as_label, comparable, log, named_periods, ranges, start_of
+from forme_sql.query.times import (
+    Clock,
+    Frame,
+    as_label,
+    common_frame,
+    log,
+    named_periods,
+    ranges,
+    start_of,
+    zone_doubt,
+)
 from forme_sql.spec.model import Spec
 
 # Past this, a double cannot tell neighbouring integers apart.
@@ -32,7 +42,20 @@ class Exposure:
     time: Sql
     last: Sql | None  # a unit first exposed from here on is left out
     comparable_time: Sql
+    # Whether to look for daily rows that pass for times, and for times in another zone.
+    checks_clocks: bool
+    zone_doubt: int | None
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A unit's times in seconds, for the checks of when units entered and of the clocks."""
+
     event_time: Sql
+    entry: Sql
+    first_row: Sql
+    last_row_before: Sql
+    origin: int  # near the entry times, so that their squares keep their digits
 
 
 class Scans:
@@ -41,6 +64,7 @@ class Scans:
         self.dialect = sources.events.dialect
         self.unmatchable_unit: Sql | None = None
         self.exposure: Exposure | None = None
+        self.timing: Timing | None = None
         event_unit, *assigned_unit = self._units()
         self.events = self._scan(sources.events, event_unit, spec.events.where)
         self.assignments: Scan | None = None
@@ -126,15 +150,42 @@ class Scans:
     def _follow_exposure(self, event_clock: Clock) -> None:
         spec, sql = self.spec, self.dialect.sql
         if not (spec.assignments and spec.assignments.time and self.sources.assignments):
+            # A ramp leaves the shares unequal, and then first rows are the best sign of it.
+            if len(set(spec.shares.values())) > 1:
+                self._time_units(
+                    event_clock, Frame(event_clock.kind, event_clock.zone), "first_row"
+                )
             return
         with at_key(spec, "assignments", "time"):
             clock = Clock(spec, self.sources.assignments, spec.assignments.time)
         ends = [spec.local(p.end) for p in spec.periods if p.end and p.role == "experiment"][-1:]
         ends += [start_of(spec, self.as_of)] if self.as_of else []
-        event_time, exposure_time = comparable(event_clock, clock)
+        frame = common_frame(event_clock, clock)
         last = sql(clock.literal(min(ends))) if ends else None
-        self.exposure = Exposure(sql(clock.node), last, sql(exposure_time), sql(event_time))
+        self.exposure = Exposure(
+            sql(clock.node),
+            last,
+            sql(clock.as_kind(*frame)),
+            checks_clocks=frame.kind != "date",
+            zone_doubt=zone_doubt(event_clock, clock),
+        )
+        self._time_units(event_clock, frame, "counts_from")
         self.events.left_out["before_exposure"] = -3
+        if spec.experiment_periods[0] > 0:
+            self.events.left_out["baseline_after_exposure"] = -4
+
+    def _time_units(self, event_clock: Clock, frame: Frame, entry: str) -> None:
+        def seconds(column: str) -> Sql:
+            return self.dialect.sql(frame.seconds(exp.column(column), self.dialect))
+
+        start = self.spec.periods[0].start if self.spec.periods else None
+        self.timing = Timing(
+            self.dialect.sql(event_clock.as_kind(*frame)),
+            seconds(entry),
+            seconds("first_row"),
+            seconds("last_row_before"),
+            origin=int(self.spec.local(start or datetime(2026, 1, 1)).timestamp()),
+        )
 
     def _read_labels(self) -> None:
         spec, sql = self.spec, self.dialect.sql

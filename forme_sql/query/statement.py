@@ -27,7 +27,7 @@ _CHEAP_PATTERN_PERIODS = 6
 # Past this, checking every unit for a repeat would cost more than the analysis.
 _MOST_ROWS_CHECKED_WHOLE, _UNITS_CHECKED = 1_000_000, 20_000
 # Room for the columns that are not moments or components, beside two labels for each period.
-_OTHER_COLUMNS = 20
+_OTHER_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,7 @@ def _render(layout: Layout, scans: Scans, bucket: exp.Expr | None) -> str:
         events=scans.events,
         assignments=scans.assignments,
         exposure=scans.exposure,
+        timing=scans.timing,
         unmatchable_unit=scans.unmatchable_unit,
         experiment_periods=[i + 1 for i in spec.experiment_periods],
         one_row_per_unit=one_row_per_unit,

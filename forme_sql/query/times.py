@@ -7,8 +7,9 @@ pruned and the connection's time zone plays no part.
 import logging
 import re
 from datetime import UTC, date, datetime, time, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
-import sqlglot
 from sqlglot import exp
 
 from forme_sql.columns import ColumnKind
@@ -32,6 +33,10 @@ class Clock:
 
     def __init__(self, spec: Spec, source: BoundSource, name: str) -> None:
         self.spec, self.source, self.name = spec, source, name
+        keys = spec.assignments if source.name == "assignments" else spec.events
+        self.stated_zone = keys.timezone if keys else None
+        self.zone = self.stated_zone or spec.timezone
+        self.is_days = bool(keys and keys.time_format == "date")
         column = source.column(name)
         self.node: exp.Expr = column
         self.kind = kind_of(column)
@@ -57,7 +62,7 @@ class Clock:
         return f"Assuming that {self.name!r} {what}. To settle it, add {self.statement_of_kind}."
 
     def literal(self, boundary: datetime) -> exp.Expr:
-        local = self.spec.local(boundary)
+        local = self.spec.local(boundary).astimezone(ZoneInfo(self.zone))
         wall = local.replace(tzinfo=None)
         if self.kind == "date":
             # A date stands for its midnight, which is before any later boundary of that day.
@@ -67,29 +72,73 @@ class Clock:
             return _cast(exp.Literal.string(wall.isoformat(" ")), "datetime")
         if self.kind == "timestamptz":
             return _cast(exp.Literal.string(local.astimezone(UTC).isoformat(" ")), "timestamptz")
-        if self.source.dialect.untyped_time == "bare" and self.spec.timezone == "UTC":
+        if self.source.dialect.untyped_time == "bare" and self.zone == "UTC":
             return exp.Literal.string(wall.isoformat(" ").removesuffix(" 00:00:00"))
         return exp.Literal.string(local.isoformat(" "))
 
-    def as_kind(self, kind: ColumnKind | None) -> exp.Expr:
-        """The column as a coarser kind, or a date as a zone-less time."""
-        node = self.node.copy()
-        if kind is None or self.kind in (None, kind):
-            return node
+    def as_kind(self, kind: ColumnKind | None, zone: str | None = None) -> exp.Expr:
+        """The column as a coarser kind, or a date as a zone-less time, on the clocks of `zone`."""
+        node, dialect, zone = self.node.copy(), self.source.dialect, zone or self.zone
+        if self.kind == "timestamptz" and kind != "timestamptz":
+            node = dialect.fill(dialect.local_time, node, zone=zone)
+        elif self.kind == "datetime" and zone != self.zone:
+            node = dialect.fill(dialect.between_zones, node, zone=self.zone, to_zone=zone)
+        same = kind in (None, self.kind) or (self.kind, kind) == ("timestamptz", "datetime")
+        return node if same else _cast(node, kind)
+
+
+class Frame(NamedTuple):
+    """The kind and zone in which two times are compared."""
+
+    kind: ColumnKind | None
+    zone: str
+
+    def seconds(self, node: exp.Expr, dialect: Dialect) -> exp.Expr:
+        """Whole seconds since 1970 on the zone's clocks, as a double."""
         if self.kind == "timestamptz":
-            node = _local_time(node, self.spec.timezone, self.source.dialect)
-            return node if kind == "datetime" else _cast(node, kind)
-        return _cast(node, kind)
+            node = dialect.fill(dialect.local_time, node, zone=self.zone)
+        elif self.kind != "datetime":
+            node = _cast(node, "datetime")
+        return exp.Floor(this=exp.cast(dialect.fill(dialect.epoch_seconds, node), "DOUBLE"))
 
 
-def comparable(event: Clock, exposure: Clock) -> tuple[exp.Expr, exp.Expr]:
-    """Both times in one kind. Rows that have only a date count from the day of exposure."""
+def common_frame(event: Clock, exposure: Clock) -> Frame:
+    """Rows that have only a date count from the day of exposure."""
+    if event.is_days:
+        return Frame("date", event.zone)
     if event.kind is None or exposure.kind is None:
         unknown = event if event.kind is None else exposure
+        if event.zone != exposure.zone:
+            raise FormeError(
+                f"The sources are in different time zones, so the kind of {unknown.name!r} is "
+                f"needed. Add {unknown.statement_of_kind}, or use --connect."
+            )
         log.warning(unknown.assumption("is of the same kind as the time it is compared with"))
-        return event.node.copy(), exposure.node.copy()
-    common = event.kind if event.kind in ("date", exposure.kind) else "datetime"
-    return event.as_kind(common), exposure.as_kind(common)
+        return Frame(None, event.zone)
+    kind = event.kind if event.kind in ("date", exposure.kind) else "datetime"
+    return Frame(
+        kind, exposure.zone if (event.kind, kind) == ("timestamptz", "datetime") else event.zone
+    )
+
+
+def zone_doubt(event: Clock, exposure: Clock) -> int | None:
+    """How many seconds too early rows look, beside exposures, if a zone-less time is really UTC.
+
+    None where both times carry a zone, or neither does, or the zone is stated.
+    """
+    if {event.kind, exposure.kind} != {"datetime", "timestamptz"} or event.is_days:
+        return None
+    unzoned = event if event.kind == "datetime" else exposure
+    if unzoned.stated_zone:
+        return None
+    offset = max(utc_offsets(unzoned.zone), key=abs)
+    return offset if unzoned is event else -offset
+
+
+def utc_offsets(zone: str) -> set[int]:
+    """A zone's distance from UTC in winter and in summer, in seconds."""
+    times = (datetime(2026, month, 1, tzinfo=ZoneInfo(zone)) for month in (1, 7))
+    return {int((each.utcoffset() or timedelta()).total_seconds()) for each in times}
 
 
 def ranges(spec: Spec, as_of: date | None) -> list[tuple[datetime | None, datetime | None]]:
@@ -153,8 +202,3 @@ def _is_date(name: str) -> bool:
 
 def _cast(node: exp.Expr, kind: ColumnKind | None) -> exp.Expr:
     return exp.Cast(this=node, to=_TYPES[kind].into_expr())
-
-
-def _local_time(node: exp.Expr, zone: str, dialect: Dialect) -> exp.Expr:
-    pattern = sqlglot.parse_one(dialect.local_time, read=dialect.sqlglot)
-    return exp.replace_placeholders(pattern, time=node, zone=exp.Literal.string(zone))

@@ -1,21 +1,26 @@
 """An account of every unit, and what it says about whether the data can be trusted."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from forme_sql.errors import FormeError, quote_list, suggest
-from forme_sql.findings import Check
+from forme_sql.errors import FormeError, counted, quote_list, suggest
 from forme_sql.query.grouping import expected_labels, names_groups
+from forme_sql.reading.groups import Stray
 from forme_sql.reading.table import Table
 from forme_sql.spec.model import Spec
+from forme_sql.stats.findings import EVERY_VERDICT, Finding, Severity
 
 # Leaving out up to this share of units or rows is routine.
 _MANY = 0.01
-# Events often cover more units than an experiment does; this many points to a bad join.
-_MOSTLY = 0.5
-_ROW_REASONS = ("missing_time", "missing_variant", "before_exposure")
+# With no id on this share of the rows, the units that have one are a select few.
+_MOST = 0.5
+# An experiment may have a small part of the traffic, and few of its units may have an event. So
+# ids are blamed only where those in both tables are a tiny share of each table, and few.
+_HARDLY_ANY_MATCH, _FEW_MATCH, _MANY_MATCHES = 0.025, 0.05, 200
+_ROW_REASONS = ("missing_time", "missing_variant", "before_exposure", "baseline_after_exposure")
 
 
 class Account(NamedTuple):
@@ -25,17 +30,20 @@ class Account(NamedTuple):
     unknown_labels: Counter[str]
 
 
-def take_account(spec: Spec, table: Table) -> Account:
+def take_account(spec: Spec, table: Table, strays: Mapping[int, Stray] = {}) -> Account:
+    """`strays` are rows of the output that are left out for another reason than their status."""
     output = table.output
     overall = output.counts("segment_number") == 0
-    status = np.array(output.labels("status"))
+    stated = enumerate(output.labels("status"))
+    status = np.array([strays[row].reason if row in strays else each for row, each in stated])
     units = table.count("units") * overall
     # Units with no id cannot be told apart, so each of their rows counts as one.
     units = np.where(status == "missing_unit", np.maximum(table.count("event_rows"), units), units)
     excluded = {str(reason): int(units[status == reason].sum()) for reason in sorted(set(status))}
     analyzed = excluded.pop("analyzed", 0)
     unknown: Counter[str] = Counter()
-    for row, label in enumerate(output.labels("unknown_label") if spec.groups else []):
+    labels = dict(enumerate(output.labels("unknown_label") if spec.groups else []))
+    for row, label in (labels | {row: stray.label for row, stray in strays.items()}).items():
         if label and status[row].startswith("unknown"):
             unknown[label] += int(units[row])
     rows = {why: int((table.count(f"rows_{why}") * overall).sum()) for why in _ROW_REASONS}
@@ -52,15 +60,17 @@ def _refuse_bad_units(spec: Spec, account: Account, repeated: bool) -> None:
     if unmatchable := account.excluded.get("unmatchable_unit"):
         raise spec.origin.error(
             ("unit",),
-            f"{unmatchable:,} unit id(s) cannot be matched safely. Either `events` and "
+            f"{counted(unmatchable, 'unit id')} cannot be matched safely. Either `events` and "
             "`assignments` hold ids in different types, and some have leading zeros or a decimal "
             "point; or ids are floating point and too large to be exact. Hold ids as text, or "
             "CAST both to one type in `query`.",
         )
     listed = list(dict.fromkeys(x for each in expected_labels(spec).values() for x in each))
     folded = {label.casefold() for label in listed}
-    misspelt = [label for label in account.unknown_labels if label.casefold() in folded]
-    if misspelt or (account.unknown_labels and not account.analyzed):
+    misspelt = sum(n for label, n in account.unknown_labels.items() if label.casefold() in folded)
+    if misspelt > max(_MANY * account.analyzed, 1) or (
+        account.unknown_labels and not account.analyzed
+    ):
         raise spec.origin.error(
             ("groups",),
             f"the data has the labels {_with_counts(account.unknown_labels)}, which are not among "
@@ -88,53 +98,90 @@ def refuse_empty_groups(spec: Spec, account: Account, by_group: dict[str, int]) 
         )
 
 
-def exclusion_checks(account: Account, rows: int, units_with_rows: int) -> list[Check]:
-    """One check for each kind of exclusion that happened. `rows` is how many are counted."""
-    excluded, checks = Counter(account.excluded), []
+def exclusion_checks(spec: Spec, account: Account, rows: int, active_units: int) -> list[Finding]:
+    """A finding for each kind of exclusion that happened. `rows` is how many are counted."""
+    excluded, left_out = Counter(account.excluded), Counter(account.rows_left_out)
+    findings = []
 
-    def add(name: str, count: int, among: int, what: str, fix: str, many: float = _MANY) -> None:
-        if count:
-            share = count / (count + among)
-            message = f"{count:,} {what} ({share:.1%}) were left out."
-            passed = share <= many
-            checks.append(
-                Check(
-                    name, None, None, None, None, passed, message if passed else f"{message} {fix}"
-                )
-            )
+    def add(
+        name: str, count: int, among: int, what: str, fix: str, routine: float, grave: float = 1
+    ) -> None:
+        """Up to the share `routine` nothing is amiss, and past `grave` no verdict stands."""
+        if not count:
+            return
+        share = count / (count + among)
+        noun, _, rest = what.partition(" ")
+        message = f"Left out: {counted(count, noun)} {rest} ({share:.1%})."
+        if share <= routine:
+            findings.append(Finding(name, Severity.NONE, message))
+        else:
+            severity = Severity.GRAVE if share > grave else Severity.NOTABLE
+            findings.append(Finding(name, severity, f"{message} {fix}").voiding(*EVERY_VERDICT))
 
     add(
         "conflicting_variants",
         excluded["conflicting_variants"],
         account.analyzed,
-        "units with conflicting variants",
+        "unit with conflicting variants",
         "That is enough to bias the result. Find out why units change variant or group, and "
         "check that the periods match the swaps.",
+        routine=_MANY,
+        grave=_MANY,
     )
     add(
         "unknown_labels",
         account.unknown_labels.total(),
         account.analyzed,
-        f"units labelled {_with_counts(account.unknown_labels)}",
-        "List these labels under `groups`, or filter them out with `where`.",
+        f"unit labelled {_with_counts(account.unknown_labels)}",
+        "If a label is a real variant, list it under `groups`. Otherwise filter it out with "
+        "`where`.",
+        routine=0,
     )
     add(
         "missing_values",
-        account.rows_left_out.get("missing_time", 0)
-        + account.rows_left_out.get("missing_variant", 0),
+        left_out["missing_time"] + left_out["missing_variant"],
         rows,
-        "rows with no time or no variant",
+        "row with no time or no variant",
         "Fill those in, take variants from `assignments`, or filter the rows with `where`.",
+        routine=_MANY,
     )
     add(
-        "unassigned_units",
-        excluded["unassigned"] if units_with_rows < _MOSTLY * account.analyzed else 0,
-        units_with_rows,
-        "units with events but no assignment",
-        "Most assigned units have no events either: check that both tables spell ids alike.",
-        many=_MOSTLY,
+        "missing_units",
+        excluded["missing_unit"],
+        rows,
+        f"row with no {spec.unit!r}",
+        "If that id is set only later, as on signing in, the variant may decide who has one. Name "
+        "the id that was randomized as `unit`, or filter the rows with `where`.",
+        routine=_MANY,
+        # With assignments the units are known, and rows with no id are other people's.
+        grave=1 if spec.assignments else _MOST,
     )
-    return checks
+    add(
+        "baseline_overlap",
+        left_out["baseline_after_exposure"],
+        rows,
+        "row of the baseline from after the unit's first exposure",
+        "The treatment may have touched those, so each unit's baseline ends at its exposure. To "
+        "use the rows, start the experiment's first period when the exposures did.",
+        routine=0,
+    )
+    return findings + _check_ids_match(account, active_units)
+
+
+def _check_ids_match(account: Account, matched: int) -> list[Finding]:
+    if not (unassigned := account.excluded.get("unassigned")):
+        return []
+    message = f"Left out: {counted(unassigned, 'unit')} with events but no assignment."
+    share = matched / min(account.analyzed, matched + unassigned)
+    if share >= _FEW_MATCH:
+        return [Finding("unassigned_units", Severity.NONE, message)]
+    message += (
+        f" Only {matched:,} of the {account.analyzed:,} assigned units have an event: check that "
+        "both tables spell ids alike."
+    )
+    is_grave = share < _HARDLY_ANY_MATCH and matched < _MANY_MATCHES
+    severity = Severity.GRAVE if is_grave else Severity.NOTABLE
+    return [Finding("unassigned_units", severity, message).voiding(*EVERY_VERDICT)]
 
 
 def _with_counts(labels: Counter[str]) -> str:

@@ -5,11 +5,11 @@ sequence that it fits. Where several fit, grouping by what was seen would bias t
 """
 
 from collections import Counter
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from forme_sql import limits
 from forme_sql.design import Group
-from forme_sql.errors import FormeError, quote_list, suggest
+from forme_sql.errors import FormeError, counted, quote_list, suggest
 from forme_sql.query.grouping import labels_by_period, share_a_label
 from forme_sql.reading.table import Table
 from forme_sql.spec.labels import spellings
@@ -17,13 +17,62 @@ from forme_sql.spec.model import Spec
 
 Seen = tuple[str | None, ...]
 Sequence = tuple[str, ...]
+Key = TypeVar("Key")
 
+# With no groups listed, their shares are equal. A label or a sequence that has a fiftieth of the
+# commonest one's units, or a single unit against ten, is therefore a slip and no group.
+_STRAY_SHARE, _ENOUGH_FOR_ONE_STRAY = 0.02, 10
 _LIST_GROUPS = "List the groups that you ran under `groups`; units that fit none are left out."
 
 
 class Grouping(NamedTuple):
     groups: tuple[Group, ...]
     of_row: dict[int, int]  # a row's index to its group's
+
+
+class Stray(NamedTuple):
+    reason: str
+    label: str | None = None
+
+
+def find_strays(spec: Spec, table: Table) -> dict[int, Stray]:
+    """Where no groups are listed: the output's rows whose label or sequence is too rare for one."""
+    output = table.output
+    if spec.groups or "variant_1" not in output:
+        return {}
+    slots = range(1, len(spec.experiment_periods) + 1 if labels_by_period(spec) else 2)
+    seen: list[Seen] = list(zip(*(output.labels(f"variant_{slot}") for slot in slots), strict=True))
+    units = table.count("units") * (output.counts("segment_number") == 0)
+    status = output.labels("status")
+    by_sequence: Counter[Seen] = Counter()
+    by_label: Counter[str] = Counter()
+    for row in (row for row, each in enumerate(status) if each == "analyzed"):
+        by_sequence[seen[row]] += int(units[row])
+        by_label.update(dict.fromkeys(filter(None, seen[row]), int(units[row])))
+    real = _common(by_label) | (by_label.keys() & spellings(str(spec.control), []))
+    if len(real) < 2:
+        # The only treatment is no stray, however small: the sample ratio speaks to that.
+        real = set(by_label)
+    begun = [i for i in range(len(slots)) if any(each[i] for each in by_sequence)]
+    full = Counter({each: n for each, n in by_sequence.items() if all(each[i] for i in begun)})
+    rare = full.keys() - _common(full) if len(_common(full)) > 1 else set()
+
+    others = output.labels("conflicting_label") if "conflicting_label" in output else None
+    strays = {}
+    for row, each in enumerate(status):
+        labels = filter(None, (*seen[row], others[row] if others else None))
+        unknown = next((label for label in labels if label not in real), None)
+        if unknown and real and each in ("analyzed", "conflicting_variants"):
+            strays[row] = Stray("unknown_variant", unknown)
+        elif each == "analyzed" and seen[row] in rare:
+            strays[row] = Stray("conflicting_variants")
+    return strays
+
+
+def _common(units: Counter[Key]) -> set[Key]:
+    most = max(units.values(), default=0)
+    fewest = max(_STRAY_SHARE * most, most >= _ENOUGH_FOR_ONE_STRAY)
+    return {key for key, count in units.items() if count > fewest}
 
 
 def find_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> Grouping:
@@ -81,7 +130,7 @@ def _inferred_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> 
     fitting = {each: [i for i, full in enumerate(sequences) if _fits(each, full)] for each in units}
     if lost := [each for each, found in fitting.items() if not found]:
         raise FormeError(
-            f"{sum(units[each] for each in lost):,} unit(s) have variants that fit no sequence "
+            f"The variants of {counted(sum(units[each] for each in lost), 'unit')} fit no sequence "
             f"seen in full: {quote_list(map(_name, lost), most=5)}. {_LIST_GROUPS}"
         )
     if unsure := sum(units[each] for each, found in fitting.items() if len(found) > 1):
@@ -148,8 +197,8 @@ def _name(seen: Seen) -> str:
 
 def _cannot_tell_apart(units: int, more: str = "") -> FormeError:
     return FormeError(
-        f"{units:,} unit(s) missed a period, and the variants they did get fit more than one "
-        "group, so the groups cannot be told apart. Grouping them by what was seen would bias the "
-        "result. Add an `assignments` table that gives each unit's group, or its variant in every "
-        f"period.{more}"
+        f"{counted(units, 'unit')} missed a period, and the variants they did get fit more than "
+        "one group, so the groups cannot be told apart. Grouping them by what was seen would bias "
+        "the result. Add an `assignments` table that gives each unit's group, or its variant in "
+        f"every period.{more}"
     )

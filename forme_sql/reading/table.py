@@ -23,6 +23,8 @@ from forme_sql.spec.values import label_text
 from forme_sql.warehouses.base import Rows
 
 AGAIN = "Run the statement from `forme sql` again, and export all of its output unchanged."
+# Format 2 only adds columns to format 1, so one reader serves both.
+_FORMATS = [f"{number}{point}" for number in range(1, FORMAT + 1) for point in ("", ".0")]
 
 
 class Output:
@@ -142,9 +144,9 @@ def _check_is_ours(spec: Spec, output: Output, expected: str) -> None:
             "The moments are empty: no row of `events` is in the periods and passes `where`. "
             "Check the periods and the filter against the data."
         )
-    if (version := _only(output, "forme_format")) not in (f"{FORMAT}", f"{FORMAT}.0"):
+    if (version := _only(output, "forme_format")) not in _FORMATS:
         raise FormeError(
-            f"These moments have format {version}, and this version reads format {FORMAT}. "
+            f"These moments have format {version}, and this version reads formats up to {FORMAT}. "
             "Upgrade forme-sql."
         )
     if (found := _only(output, "fingerprint")) != expected:

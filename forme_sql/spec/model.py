@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
@@ -31,6 +31,10 @@ class Source(FileFormat):
     """A SQL condition that rows must meet."""
     columns: dict[Text, ColumnKind] = Field({})
     """Kinds of column, for when they cannot be looked up, as in `forme sql`."""
+    timezone: Zone | None = None
+    """The zone that this source's zone-less times are in. The experiment's by default."""
+    time_format: Literal["date"] | None = None
+    """`date` where each time stands for its whole day."""
 
 
 class Events(Source):
@@ -50,7 +54,7 @@ class Assignments(Source):
     group: Text | None = None
     """A column of the names under `groups`."""
     variant: Text | None = None
-    """In place of `group`: a column of variants."""
+    """In place of `group`: a column of variants. A plan needs neither."""
     period: Text | None = None
     """With `variant`: a column of period names, for one row a unit and period."""
     time: Text | None = None

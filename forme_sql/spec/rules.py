@@ -5,12 +5,13 @@ from itertools import pairwise
 
 from forme_sql import limits
 from forme_sql.design import PATTERN_METHODS
-from forme_sql.errors import quote_list, suggest
+from forme_sql.errors import counted, quote_list, suggest
 from forme_sql.spec.file_format import FileFormat
-from forme_sql.spec.model import Source, Spec
+from forme_sql.spec.model import Assignments, Events, Spec
 
 # Thirds written as 0.33 should pass.
 SHARE_ROUNDING = 0.0101
+_GROUP_OR_VARIANT = "give exactly one of `group` and `variant`."
 
 
 def check_consistent(spec: Spec) -> None:
@@ -27,7 +28,7 @@ def check_measurable(spec: Spec) -> None:
     """What an analysis and a plan both need."""
     if not spec.metrics:
         raise spec.origin.error(
-            ("metrics",), "there is no metric. Add one, such as `revenue: AVG(SUM(revenue))`."
+            ("metrics",), "there is no metric. Add one, such as `revenue: SUM(x) / UNITS()`."
         )
     if spec.method in PATTERN_METHODS and len(spec.periods) > limits.PATTERN_PERIODS:
         raise spec.origin.error(
@@ -51,6 +52,8 @@ def check_analysable(spec: Spec) -> None:
         )
     if spec.assignments and spec.assignments.group:
         return
+    if spec.assignments and not spec.assignments.variant:
+        raise error(("assignments",), _GROUP_OR_VARIANT)
     one_variant_a_unit = spec.assignments and not spec.assignments.period
     named: dict[tuple[str, ...], str] = {}
     for name, sequence in spec.sequences.items():
@@ -69,7 +72,10 @@ def check_analysable(spec: Spec) -> None:
             )
 
 
-def _check_source(spec: Spec, key: str, source: Source) -> None:
+def _check_source(spec: Spec, key: str, source: Events | Assignments) -> None:
+    for name in ("timezone", "time_format"):
+        if getattr(source, name) and not source.time:
+            raise spec.origin.error((key, name), "this describes `time`. Add that, or remove this.")
     given = [name for name in ("table", "query", "file") if getattr(source, name)]
     if len(given) != 1:
         found = " and ".join(given) or "none"
@@ -123,8 +129,8 @@ def _check_assignments(spec: Spec) -> None:
     _check_source(spec, "assignments", assignments)
     if spec.events.variant:
         raise error(("events", "variant"), "give this or an `assignments` block, not both.")
-    if bool(assignments.group) == bool(assignments.variant):
-        raise error(("assignments",), "give exactly one of `group` and `variant`.")
+    if assignments.group and assignments.variant:
+        raise error(("assignments",), _GROUP_OR_VARIANT)
     if assignments.group and not spec.groups:
         raise error(("assignments", "group"), "list this column's values under `groups`.")
     if assignments.period and not (assignments.variant and spec.periods):
@@ -143,8 +149,9 @@ def _check_groups(spec: Spec) -> None:
         if len(group.variants) not in (1, count):
             raise error(
                 ("groups", name, "variants"),
-                f"there are {len(group.variants)} variants for {count} experiment period(s). Give "
-                "one for each, or one for all; baselines and wash-outs take none.",
+                f"there are {len(group.variants)} variants for "
+                f"{counted(count, 'experiment period')}. Give one for each, or one for all; "
+                "baselines and wash-outs take none.",
             )
     stated = [group.share for group in spec.groups.values() if group.share is not None]
     all_stated = len(stated) == len(spec.groups)

@@ -6,13 +6,12 @@ import numpy as np
 
 from forme_sql.design import Design, Method, ModelName
 from forme_sql.errors import quote_list
-from forme_sql.findings import Check
 from forme_sql.formula import Array
-from forme_sql.stats.cells import needs_active_units
-from forme_sql.stats.checks import LEVEL, p_presence_patterns
+from forme_sql.stats.cells import counts_absent_units
+from forme_sql.stats.checks import p_presence_patterns
+from forme_sql.stats.findings import WARNING_LEVEL, Finding, Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.gls import CLEAR_OF_ZERO
-from forme_sql.stats.inference import adjust
 from forme_sql.stats.linalg import apply, ratio
 from forme_sql.stats.models import whole_window, with_role
 
@@ -76,14 +75,14 @@ def stratified_gain(fitter: Fitter, names: Sequence[ModelName]) -> Array:
     if fitter.method not in ("robust", "paper") or fitter.moments.patterns is None:
         return gains
     # Who shows up is part of what a metric over UNITS() measures, and the gain assumes it away.
-    if fitter.strata.units.shape[-1] == 1 or not needs_active_units(fitter.moments):
+    if fitter.strata.units.shape[-1] == 1 or counts_absent_units(fitter.moments):
         return gains
     for name in set(names):
         stratified = fitter.regress(fitter.models[name], "stratified")[0].absolute()
         gain = np.nan_to_num(1 - np.sqrt(stratified.variances / fitter.fit(name).variances))
         gains = np.where(np.array(names) == name, gain.max(axis=-1), gains)
     if (gains >= NOTABLE).any():
-        gains *= p_presence_patterns(fitter) >= LEVEL
+        gains *= p_presence_patterns(fitter) >= WARNING_LEVEL
     return gains
 
 
@@ -99,20 +98,17 @@ def advise_stratified(gains: Mapping[str, float]) -> list[str]:
     ]
 
 
-def advise_after_washout(design: Design, checks: Sequence[Check]) -> list[str]:
+def advise_after_washout(design: Design, findings: Sequence[Finding]) -> list[str]:
     """The paper's "wash-out and decide", once a first stage and its wash-out are over."""
-    tests = [check for check in checks if check.check == "carryover" and check.p_value is not None]
+    tests = [each for each in findings if each.check == "carryover" and each.p_value is not None]
     if design.swaps or design.periods[-1].role != "washout" or not tests:
         return []
-    # Of twenty metrics, one fails by chance.
-    adjusted = adjust(np.array([check.p_value for check in tests]), "holm")
-    if lingering := [check.metric for check, p in zip(tests, adjusted, strict=True) if p < LEVEL]:
+    if lingering := [each.metric for each in tests if each.severity > Severity.NONE]:
         return [
             f"The effect on {quote_list(lingering, 3)} lingered into the wash-out. Run the next "
             "stage re-randomized, so that carry-over can be measured."
         ]
-    chance = f", beyond what chance gives among {len(tests)} metrics"
     return [
-        f"No effect was seen to linger into the wash-out{chance * any(not t.passed for t in tests)}"
-        ". Run the next stage as a crossover: swap groups."
+        "No effect was seen to linger into the wash-out. Run the next stage as a crossover: swap "
+        "groups."
     ]

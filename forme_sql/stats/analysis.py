@@ -1,38 +1,81 @@
-"""From moments to findings: fit every model, run the checks, choose the headline and decide."""
+"""From moments to a result's rows: fit every model, run the checks, choose and decide."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from forme_sql.design import PATTERN_METHODS, Design, ModelName
-from forme_sql.findings import Cell, Check, Decision, Estimate, Findings
+from forme_sql.design import Design, ModelName
+from forme_sql.findings import Cell, Decision, Estimate, Findings, Notes, Verdict
 from forme_sql.formula import Array
 from forme_sql.stats import advice, notes
 from forme_sql.stats.cells import needs_active_units
-from forme_sql.stats.checks import check_metrics, check_presence, check_sample_ratio, is_grave
+from forme_sql.stats.checks import check_metrics
+from forme_sql.stats.findings import Comparison, Finding, Severity
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.gls import SCALES
 from forme_sql.stats.inference import adjust
 from forme_sql.stats.merging import fitters
+from forme_sql.stats.presence import check_presence, check_units_used, selection_bias
+from forme_sql.stats.randomization import check_sample_ratio
 from forme_sql.stats.rows import Subject, cell_rows, estimate_rows, to_lists
 from forme_sql.stats.segments import check_segment_balance, check_segment_effects, effect_figures
 from forme_sql.stats.settings import Breakdown, Metric, Settings
-from forme_sql.stats.skewness import check_skewness
-from forme_sql.stats.workflow import Choice, choose_model, reach_verdict, require_models
+from forme_sql.stats.skewness import Skewness, check_skewness
+from forme_sql.stats.workflow import Choices, choose_model, reach_verdict, require_models
 
 
-class _Overall(NamedTuple):
+@dataclass(frozen=True)
+class _Overall:
     """One metric over all units."""
 
+    metric: Metric
     estimates: list[Estimate]
     cells: list[Cell]
-    checks: list[Check]
-    choice: Choice
-    figures: dict[str, list[float | None]]  # by treatment: the control value and traffic saved
+    findings: list[Finding]
+    skewness: Skewness | None
+    units_used: Finding | None
+    choices: Choices
+    # By treatment: the control value, the traffic saved, and the most bias from who is active.
+    figures: dict[str, list[float | None]]
     stratified_gain: float
-    needs_presence: bool  # its effect is biased if treatment changes who shows up
+    per_active: bool
     confounded: bool  # there are signs of carry-over, and it cannot be estimated
+
+    def headline(self, treatment: str) -> list[Estimate]:
+        return [row for row in self.estimates[::2] if row.headline and row.variant == treatment]
+
+    def verdict(self, treatment: str, alpha: float) -> Verdict:
+        """The verdict before any check has had its say."""
+        return reach_verdict(self.headline(treatment), self.metric.better, alpha)
+
+    def doubtful_wins(self, alpha: float) -> list[Comparison]:
+        """The wins that a change in who is active could explain.
+
+        A loss is never among them: it holds a feature back, and the warning says why to look.
+        """
+        return [
+            Comparison(self.metric.name, treatment)
+            for treatment, (_, _, bias) in self.figures.items()
+            if self.verdict(treatment, alpha) == "win"
+            and any(_nearest_end(row) <= (bias or 0) for row in self.headline(treatment))
+        ]
+
+    def all_findings(self, alpha: float) -> Iterator[Finding]:
+        yield from self.findings
+        if self.skewness:
+            finding, exact = self.skewness
+            unsupported = [
+                Comparison(self.metric.name, treatment)
+                for treatment, p_value in exact.items()
+                if p_value >= alpha and self.verdict(treatment, alpha) in ("win", "loss")
+            ]
+            yield finding.voiding(*unsupported)
+        if self.units_used:
+            yield self.units_used.voiding(*self.doubtful_wins(alpha))
+
+
+def _nearest_end(row: Estimate) -> float:
+    return min(abs(row.ci_low or 0), abs(row.ci_high or 0))
 
 
 def analyze_moments(
@@ -40,141 +83,156 @@ def analyze_moments(
     metrics: Sequence[Metric],
     breakdowns: Sequence[Breakdown],
     settings: Settings,
-    failed: Sequence[Check] = (),
+    of_the_data: Sequence[Finding] = (),
 ) -> Findings:
-    """Analyse all units, `breakdowns[0]`, and each segment. A `failed` check voids all verdicts."""
+    """Analyse all units, `breakdowns[0]`, and each segment. `of_the_data` was found in reading."""
     everyone, *segments = breakdowns
     require_models(design, everyone.metrics.values(), settings.model)
-    sample_ratio = check_sample_ratio(design, everyone.presence)
-    presence = check_presence(everyone.presence)
-    found = dict(_analyze_overall(design, everyone, settings))
+    found = {
+        each.metric.name: each for each in _analyze_overall(design, metrics, everyone, settings)
+    }
     overall = {metric.name: found[metric.name] for metric in metrics}
     _correct([each.estimates for each in overall.values()], settings)
 
-    findings = Findings([], [], [sample_ratio, presence], [], [])
-    for metric in metrics:
-        each = overall[metric.name]
-        findings.estimates.extend(each.estimates)
-        findings.cells.extend(each.cells)
-        findings.checks.extend(each.checks)
-        relevant = [sample_ratio, *[presence] * each.needs_presence, *each.checks]
-        voiding = [*failed, *filter(is_grave, relevant)]
-        findings.decisions.extend(_decide(design, metric, each, voiding, settings.alpha))
-    choices = {name: each.choice for name, each in overall.items()}
-    for breakdown in segments:
-        _add_segment(findings, design, breakdown, choices, settings)
+    alpha = settings.alpha
+    per_active = {name: m.doubtful_wins(alpha) for name, m in overall.items() if m.per_active}
+    presence = check_presence(design, everyone.presence, per_active)
+    findings = [check_sample_ratio(design, everyone.presence.units.sum(axis=(0, 2))), presence]
+    findings += [finding for each in overall.values() for finding in each.all_findings(alpha)]
+    failures = [finding for finding in (*of_the_data, *findings) if finding.voids]
 
-    findings.advice.extend(advice.advise_after_washout(design, findings.checks))
-    if presence.passed:
+    rows = Findings([], [], [], [], advice.advise_after_washout(design, findings))
+    for each in overall.values():
+        rows.estimates.extend(each.estimates)
+        rows.cells.extend(each.cells)
+        rows.decisions.extend(_decide(each, t, failures, settings) for t in design.treatments)
+    choices = {name: each.choices for name, each in overall.items()}
+    for breakdown in segments:
+        findings += _add_segment(rows, design, breakdown, choices, settings, len(segments))
+    rows.checks.extend(finding.as_row() for finding in (*findings, *of_the_data))
+
+    if presence.severity <= Severity.NONE:
         gains = {name: each.stratified_gain for name, each in overall.items()}
-        findings.advice.extend(advice.advise_stratified(gains))
+        rows.advice.extend(advice.advise_stratified(gains))
     if any(each.confounded for each in overall.values()):
-        findings.advice.append(advice.CONFOUNDED)
-    return findings
+        rows.advice.append(advice.CONFOUNDED)
+    return rows
 
 
 def _analyze_overall(
-    design: Design, everyone: Breakdown, settings: Settings
-) -> Iterator[tuple[str, _Overall]]:
+    design: Design, metrics: Sequence[Metric], everyone: Breakdown, settings: Settings
+) -> Iterator[_Overall]:
+    by_name = {metric.name: metric for metric in metrics}
     for keys, fitter in fitters(design, everyone.metrics, settings.method):
         moments, names = fitter.moments, [name for name, _ in keys]
         subjects = [Subject(name, None, None) for name in names]
-        checks, skewness = check_metrics(fitter, names), check_skewness(fitter, names)
-        choices = [choose_model(fitter.models, each, settings.model) for each in checks]
+        found = check_metrics(fitter, names, len(metrics), settings.model in fitter.models)
+        skewness = check_skewness(fitter, names)
+        units_used = check_units_used(fitter, names, len(metrics))
+        choices = [
+            {t: choose_model(fitter.models, each, t, settings.model) for t in design.treatments}
+            for each in found
+        ]
         estimates = estimate_rows(fitter, subjects, choices, settings)
         cells = cell_rows(fitter, subjects)
-        headlines = [choice.model for choice in choices]
-        gains = advice.stratified_gain(fitter, headlines)
-        figures = {name: _decision_figures(fitter, name) for name in set(headlines)}
-        needs_presence = settings.method in PATTERN_METHODS or needs_active_units(moments)
+        gains = advice.stratified_gain(fitter, [c[design.treatments[0]].model for c in choices])
+        headlines = {choice.model for each in choices for choice in each.values()}
+        figures = {name: _decision_figures(fitter, name) for name in headlines}
         confounded = design.swaps and "carryover" not in fitter.models
-        for s, (name, choice) in enumerate(zip(names, choices, strict=True)):
-            yield (
-                name,
-                _Overall(
-                    estimates[s],
-                    cells[s],
-                    [] if moments.faults[s] else [*checks[s], skewness[s]],
-                    choice,
-                    {variant: by_slice[s] for variant, by_slice in figures[choice.model].items()},
-                    gains[s],
-                    needs_presence,
-                    confounded and any(map(_unequal, checks[s])),
-                ),
+        for s, name in enumerate(names):
+            sound = not moments.faults[s]
+            unequal = any(f.check == "equal_effects" and f.voids for f in found[s].findings)
+            yield _Overall(
+                metric=by_name[name],
+                estimates=estimates[s],
+                cells=cells[s],
+                findings=found[s].findings if sound else [],
+                skewness=skewness[s] if sound else None,
+                units_used=units_used[s] if sound else None,
+                choices=choices[s],
+                figures={t: figures[choice.model][t][s] for t, choice in choices[s].items()},
+                stratified_gain=gains[s],
+                per_active=needs_active_units(moments),
+                confounded=confounded and unequal,
             )
-
-
-def _unequal(check: Check) -> bool:
-    return check.check == "equal_effects" and not check.passed
 
 
 @np.errstate(all="ignore")
 def _decision_figures(fitter: Fitter, name: ModelName) -> dict[str, list[list[float | None]]]:
-    """For each treatment and slice: the control value and the traffic saved."""
-    terms = fitter.models[name].terms
+    """`_Overall.figures`, for each treatment and slice."""
+    terms, bias = fitter.models[name].terms, selection_bias(fitter, name)
     both = np.stack([fitter.fit(name).control, advice.traffic_saved(fitter, name)], axis=-1)
     figures = {}
     for variant in fitter.design.treatments:
         own = both[:, [term.variant == variant and term.kind == "effect" for term in terms]]
-        figures[variant] = to_lists(np.nansum(own, axis=1) / np.isfinite(own).sum(axis=1))
+        means = np.nansum(own, axis=1) / np.isfinite(own).sum(axis=1)
+        figures[variant] = to_lists(np.column_stack([means, bias]))
     return figures
 
 
 def _decide(
-    design: Design, metric: Metric, overall: _Overall, voiding: Sequence[Check], alpha: float
-) -> Iterator[Decision]:
-    model, reason, after_failure, _ = overall.choice
-    if voiding:
-        reason += f" No win or loss is claimed, as the {voiding[0].check} check failed."
-    elif after_failure:
-        reason += " A model chosen this way claims no win or loss."
-    for variant in design.treatments:
-        rows = [row for row in overall.estimates if row.headline and row.variant == variant]
-        verdict = reach_verdict(rows, metric.better, alpha, after_failure or bool(voiding))
-        control, saved = overall.figures[variant]
-        yield Decision(metric.name, variant, metric.better, model, reason, verdict, control, saved)
+    overall: _Overall, treatment: str, failures: Sequence[Finding], settings: Settings
+) -> Decision:
+    metric, (model, reason, _) = overall.metric, overall.choices[treatment]
+    verdict = overall.verdict(treatment, settings.alpha)
+    voiding = [each.check for each in failures if each.voids_verdict(metric.name, treatment)]
+    if voiding and verdict != "no_estimate":
+        verdict = "inconclusive"
+        reason += f" No win or loss is claimed, as the {voiding[0]} check failed."
+    control, saved, _ = overall.figures[treatment]
+    return Decision(metric.name, treatment, metric.better, model, reason, verdict, control, saved)
 
 
 def _add_segment(
-    findings: Findings,
+    rows: Findings,
     design: Design,
     breakdown: Breakdown,
-    choices: Mapping[str, Choice],
+    choices: Mapping[str, Choices],
     settings: Settings,
-) -> None:
+    segments: int,
+) -> list[Finding]:
+    """Add one of so many segments' estimates and cells to `rows`, and return its findings."""
     estimates: dict[str, list[Estimate]] = {name: [] for name in choices}
     cells: dict[str, list[Cell]] = {name: [] for name in choices}
     effects: dict[str, list[Array]] = {name: [] for name in choices}
     for keys, fitter in fitters(design, breakdown.metrics, settings.method):
         subjects = [Subject(name, breakdown.segment, breakdown.values[s]) for name, s in keys]
         chosen = [choices[name] for name, _ in keys]
-        rows, more = estimate_rows(fitter, subjects, chosen, settings), cell_rows(fitter, subjects)
-        figures = {model: effect_figures(fitter, model) for model in {c.model for c in chosen}}
+        found, more = estimate_rows(fitter, subjects, chosen, settings), cell_rows(fitter, subjects)
+        headlines = {(choice.model, t) for each in chosen for t, choice in each.items()}
+        figures = {headline: effect_figures(fitter, *headline) for headline in headlines}
         for s, (name, _) in enumerate(keys):
-            estimates[name].extend(rows[s])
+            estimates[name].extend(found[s])
             cells[name].extend(more[s])
-            effects[name].append(figures[chosen[s].model][s])
+            effects[name].append(np.vstack([figures[c.model, t][s] for t, c in chosen[s].items()]))
     _correct(list(estimates.values()), settings)
-    findings.checks.append(check_segment_balance(breakdown))
+    findings = [check_segment_balance(breakdown, segments)]
     for name in choices:
-        findings.estimates.extend(estimates[name])
-        findings.cells.extend(cells[name])
-        findings.checks.append(check_segment_effects(breakdown.segment, name, effects[name]))
+        rows.estimates.extend(estimates[name])
+        rows.cells.extend(cells[name])
+        checks = len(choices) * segments
+        findings.append(check_segment_effects(breakdown.segment, name, effects[name], checks))
+    return findings
 
 
 def _correct(metrics: Sequence[list[Estimate]], settings: Settings) -> None:
-    """Adjust these metrics' headline rows in place, each scale as one family."""
-    if settings.correction == "none":
-        return
-    for scale in SCALES:
-        family = [
-            (rows, i)
-            for rows in metrics
-            for i, row in enumerate(rows)
-            if row.headline and row.scale == scale and row.p_value is not None
-        ]
-        p_values = np.array([rows[i].p_value for rows, i in family], dtype=float)
-        adjusted = adjust(p_values, settings.correction)
-        for (rows, i), before, after in zip(family, p_values, adjusted.tolist(), strict=True):
-            undone = notes.CORRECTED if before < settings.alpha <= after else None
-            rows[i] = rows[i]._replace(p_adjusted=after, note=notes.join(rows[i].note, undone))
+    """Adjust these metrics' headline rows in place, as one family. Rows are pairs of scales."""
+    pairs = [(rows, i) for rows in metrics for i in range(0, len(rows), 2) if rows[i].headline]
+    p_values = np.array([[row.p_value for row in rows[i : i + 2]] for rows, i in pairs], float)
+    if settings.correction != "none" and pairs:
+        absolute = adjust(p_values[:, 0], settings.correction)
+        # Only the paper's method tests a lift apart from its absolute effect.
+        is_apart = settings.method == "paper"
+        relative = adjust(p_values[:, 1], settings.correction) if is_apart else absolute
+        for (rows, i), adjusted in zip(pairs, np.column_stack([absolute, relative]), strict=True):
+            for j, after in enumerate(adjusted.tolist(), start=i):
+                if (before := rows[j].p_value) is not None:
+                    undone = notes.CORRECTED if before < settings.alpha <= after else None
+                    rows[j] = rows[j]._replace(
+                        p_adjusted=after, note=Notes.of(rows[j].note, undone)
+                    )
+    for rows, i in pairs if settings.method == "paper" else ():
+        tests = [row.p_adjusted for row in rows[i : i + 2] if row.p_adjusted is not None]
+        if len({p_value < settings.alpha for p_value in tests}) > 1:
+            note = Notes.of(rows[i + 1].note, notes.VERDICT_IS_ABSOLUTE)
+            rows[i + 1] = rows[i + 1]._replace(note=note)

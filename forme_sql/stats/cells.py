@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forme_sql.formula import Array, evaluate
+from forme_sql.formula import Array, evaluate, keeps_sign
 from forme_sql.moments import Moments, Window
 from forme_sql.stats import rounding
 from forme_sql.stats.linalg import Index, Mask, apply, diagonal, outer, ratio
@@ -61,6 +61,7 @@ class Measurement(NamedTuple):
     responses: Array
     # (S, W): its weight were windows merged: a ratio's denominator, or 1 for a total. 0 if unknown.
     bases: Array
+    never_negative: Mask  # (S,): the metric cannot fall below zero, so no lift is under -100%
 
 
 def is_per_active(window: Window) -> bool:
@@ -71,6 +72,18 @@ def is_per_active(window: Window) -> bool:
 def needs_active_units(moments: Moments) -> bool:
     """`is_per_active`, of a whole metric. Its experiment periods share one formula."""
     return any(is_per_active(window) for window in moments.windows if window.role == "experiment")
+
+
+def counts_absent_units(moments: Moments) -> bool:
+    """Whether one more unit with no rows changes the metric, as under `UNITS()`."""
+    return any(_counts_absent_units(w) for w in moments.windows if w.role == "experiment")
+
+
+def _counts_absent_units(window: Window) -> bool:
+    # Absent units shrink all means by one factor. Any means will do, if no two of them cancel.
+    means = np.pi ** np.sqrt(np.arange(1.0, len(window.variables) + 1))
+    before, after = evaluate(window.formula, np.stack([means, means / 2]))[0]
+    return not (is_per_active(window) and np.isclose(before, after, rtol=1e-9, equal_nan=True))
 
 
 @np.errstate(all="ignore")
@@ -141,7 +154,25 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
         resolution,
         responses,
         bases,
+        _never_negative(moments),
     )
+
+
+def _never_negative(moments: Moments) -> Mask:
+    """(S,): the formula keeps its sign, and the moments are those of values that are not negative.
+
+    Such values have Σx² ≤ max(x) Σx and (Σx²)² ≤ Σx Σx³. Values of both signs break these as soon
+    as their mean is near zero, which is the only place where the answer matters.
+    """
+    windows = [window for window in moments.windows if window.role == "experiment"]
+    if moments.centring is not None or not all(keeps_sign(w.formula) for w in windows):
+        return np.zeros(len(moments.units), dtype=bool)
+    variables = [variable for window in windows for variable in window.variables]
+    sums = moments.sums.sum(axis=2)[..., variables]
+    squares = diagonal(moments.products).sum(axis=2)[..., variables]
+    cubes, peaks = (each[..., variables] * (1 + 1e-9) for each in (moments.cubes, moments.peaks))
+    fits = (squares <= peaks * sums) & (squares**2 <= sums * cubes)
+    return np.asarray((fits | rounding.is_indicator(sums, squares)).all(axis=(1, 2)))
 
 
 def _with_total(by_group: Array) -> Array:

@@ -1,139 +1,55 @@
-"""Tests of what the estimates assume, each with its message."""
+"""Checks of what each metric's models and method assume."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from forme_sql.design import PATTERN_METHODS, Design
-from forme_sql.findings import Check, Scale
+from forme_sql.design import PATTERN_METHODS
+from forme_sql.errors import quote_list
 from forme_sql.formula import Array
-from forme_sql.moments import Moments
 from forme_sql.stats import strata
-from forme_sql.stats.cells import measure
+from forme_sql.stats.findings import WARNING_LEVEL, Comparison, Finding, Severity, Test
 from forme_sql.stats.fitter import Fitter, spread_loadings
-from forme_sql.stats.gls import SCALES, Fit, Regression
+from forme_sql.stats.gls import Regression
 from forme_sql.stats.inference import p_all_equal, p_all_zero, p_balanced
-from forme_sql.stats.models import Model, fullest_model, with_role
-from forme_sql.stats.skewness import NO_VERDICT
+from forme_sql.stats.models import fullest_model, with_role
 
-# A check fails below this p-value, whatever the experiment's alpha.
-LEVEL = 0.05
-# Below this one, chance is no longer a fair explanation. A check of the randomization voids a
-# verdict only here, or one sound experiment in twenty would lose its verdicts to each check.
-GRAVE_LEVEL = 0.001
-# With control means this many times apart, equal effects and equal lifts are different claims.
-UNEVEN = 1.1
-LIFTS_ALIKE = "The lift is alike in every period; the absolute effect follows each period's level."
+# Carry-over is common enough, and hard enough to see, that weaker evidence of it counts as grave.
+MODEL_LEVEL = 0.01
 
-
-class Wording(NamedTuple):
-    check: str
-    passed: str
-    failed: str
-
-    def judge(self, p_value: float, metric: str | None = None, level: float = LEVEL) -> Check:
-        if np.isnan(p_value):
-            message = "Not tested: too few units, or nothing varies."
-            return Check(self.check, metric, None, None, None, True, message)
-        passed = bool(p_value >= level)
-        message = self.passed if passed else self.failed
-        if self.check in RANDOMIZATION_CHECKS and GRAVE_LEVEL <= p_value < level:
-            message += " This may be chance, so the verdict stands."
-        return Check(self.check, metric, None, None, float(p_value), passed, message)
-
-    def judge_each(self, p_values: Array, metrics: Sequence[str]) -> list[Check]:
-        return [self.judge(p, name) for p, name in zip(p_values, metrics, strict=True)]
-
-
-PRESENCE = Wording(
-    "presence",
-    "Units show up equally often in every group.",
-    "The variant seems to change who shows up, which biases any metric per active unit. "
-    "Divide by UNITS(), with an assignments table: a metric that does so is sound.",
-)
-BASELINE_BALANCE = Wording(
+BASELINE_BALANCE = Test(
     "baseline_balance",
     "The groups were alike in the baseline.",
     "The groups already differed in the baseline. Check the assignment, and that the baseline "
     "ends before the experiment starts.",
 )
-PRESENCE_PATTERNS = Wording(
+PRESENCE_PATTERNS = Test(
     "presence_patterns",
     "The groups are alike in which units show up when.",
     "The groups differ in which units show up when, and this method assumes they do not. "
     "Use the method 'robust'.",
 )
-PATTERN_EFFECTS = Wording(
+PATTERN_EFFECTS = Test(
     "pattern_effects",
     "The effect is alike for frequent and occasional units.",
     "The effect differs between frequent and occasional units, which biases the method "
     "'precision'. Use 'stratified'.",
 )
-CARRYOVER = Wording(
+CARRYOVER = Test(
     "carryover",
     "No effect was seen to linger after a treatment ended.",
     "The effect lingers after a treatment ends. Read the carryover model, which allows for "
     "one period of that; if it may last longer, trust only the first period. A plain crossover "
     "would be biased for this change.",
+    MODEL_LEVEL,
 )
-RANDOMIZATION_CHECKS = {
-    wording.check for wording in (PRESENCE, BASELINE_BALANCE, PRESENCE_PATTERNS, PATTERN_EFFECTS)
-}
 
 
-def is_grave(check: Check) -> bool:
-    """Whether a check's failure casts doubt on the estimates themselves."""
-    if check.message.endswith(NO_VERDICT):
-        return True
-    doubtful = check.check in RANDOMIZATION_CHECKS or check.check == "sample_ratio"
-    return doubtful and check.p_value is not None and check.p_value < GRAVE_LEVEL
-
-
-@np.errstate(all="ignore")
-def p_sample_ratio(design: Design, units: Array) -> Array:
-    """(S,): Pearson's test of the groups' sizes (S, G) against their shares."""
-    expected = units.sum(axis=-1, keepdims=True) * _shares(design)
-    statistic = ((units - expected) ** 2 / expected).sum(axis=-1)
-    return np.asarray(special.chdtrc(len(design.groups) - 1, statistic))
-
-
-def _shares(design: Design) -> Array:
-    shares = np.array([group.share for group in design.groups], dtype=float)
-    return np.asarray(shares / shares.sum())
-
-
-def check_sample_ratio(design: Design, presence: Moments) -> Check:
-    units, shares = presence.units.sum(axis=2), _shares(design)
-    found = units[0] / max(units.sum(), 1)
-    worst = int(np.argmax(np.abs(found - shares)))
-    wording = Wording(
-        "sample_ratio",
-        "The groups' sizes match their shares.",
-        f"Group {design.groups[worst].name!r} has {found[worst]:.2%} of the units, not "
-        f"{shares[worst]:.2%}. If that split was meant, state each group's `share` under "
-        "`groups`; if not, find where units are lost before trusting any number.",
-    )
-    return wording.judge(p_sample_ratio(design, units)[0], level=GRAVE_LEVEL)
-
-
-def p_presence(presence: Moments) -> Array:
-    """(S,): test that the share of units with a row is the same in all groups, in each period."""
-    columns = np.array(with_role(presence.windows, "experiment", "washout"))
-    cells = measure(presence).cells.select(columns)
-    # All of one group and none of another is a difference with no variance to test it by.
-    stark = (cells.flat & cells.offsets.any(axis=1)).any(axis=-1) & (cells.units.sum(axis=1) > 20)
-    return np.where(stark, 0, p_balanced(cells))
-
-
-def check_presence(presence: Moments) -> Check:
-    p_value = p_presence(presence)[0]
-    check = PRESENCE.judge(p_value)
-    periods = presence.present[..., with_role(presence.windows, "experiment", "washout")]
-    if (periods == presence.units[..., None]).all():
-        return check._replace(message="Every unit shows up in every period.")
-    return check
+class MetricFindings(NamedTuple):
+    findings: list[Finding]
+    unsteady: list[str]  # where no group swaps, the treatments whose effect changes over time
 
 
 def p_baseline_balance(fitter: Fitter) -> Array | None:
@@ -149,38 +65,16 @@ def p_carryover(fitter: Fitter) -> Array | None:
     return p_all_zero(fitter.fit("carryover"), carried)
 
 
-def p_equal_effects(fitter: Fitter, scale: Scale = "absolute") -> Array | None:
-    if "by_period" not in fitter.models:
-        return None
-    p_values = _p_equal_over_periods(fitter.models["by_period"], fitter.fit("by_period", scale))
+def p_equal_effects(fitter: Fitter, treatment: str | None = None) -> Array:
+    """(S,): test that an effect is steady over the periods, in its own units or as a lift."""
+    effects, lifts = fitter.p_steady(fitter.models["by_period"], fitter.fit("by_period"), treatment)
     carried = p_carryover(fitter)
-    if carried is not None and (carried < LEVEL).any():
+    if carried is not None and (lingers := carried < WARNING_LEVEL).any():
         # Carry-over would pass for a change with time, so it is allowed for where it shows.
         model = fullest_model(fitter.design, fitter.moments.windows)
-        regression = fitter.regress(model, fitter.method)[0]
-        fit = regression.on(scale)
-        return np.where(carried < LEVEL, _p_equal_over_periods(model, fit), p_values)
-    return p_values
-
-
-def p_equal_lifts(fitter: Fitter) -> Array:
-    """(S,): the same test of relative effects; NaN unless the periods' levels differ notably."""
-    levels = np.abs(fitter.fit("by_period").control)
-    uneven = np.fmax.reduce(levels, axis=-1) > UNEVEN * np.fmin.reduce(levels, axis=-1)
-    # A period with no relative effect would go untested.
-    absolute, relative = (fitter.fit("by_period", scale).variances for scale in SCALES)
-    uneven &= (np.isfinite(absolute) == np.isfinite(relative)).all(axis=-1)
-    p_values = p_equal_effects(fitter, "relative")
-    assert p_values is not None
-    return np.where(uneven, p_values, np.nan)
-
-
-def _p_equal_over_periods(model: Model, fit: Fit) -> Array:
-    families: dict[str, list[int]] = {}
-    for e, term in enumerate(model.terms):
-        if term.kind == "effect":
-            families.setdefault(term.variant, []).append(e)
-    return p_all_equal(fit, list(families.values()))
+        fit = fitter.regress(model, fitter.method)[0].absolute()
+        effects, lifts = np.where(lingers, fitter.p_steady(model, fit, treatment), (effects, lifts))
+    return np.where(effects < WARNING_LEVEL, np.fmax(effects, lifts), effects)
 
 
 @np.errstate(all="ignore")
@@ -204,46 +98,75 @@ def p_pattern_effects(fitter: Fitter) -> Array | None:
     return p_all_equal(fit, np.arange(len(model.terms) * count).reshape(-1, count).tolist())
 
 
-def _equal_effects(fitter: Fitter) -> Wording:
-    alike = "The effect is alike in every period."
-    if not fitter.design.swaps:
-        advice = ". It may be novelty or learning: look at by_period, and run until it settles."
-    elif "carryover" in fitter.models:
-        advice = ". Read each period's effect, and run until it settles."
-    else:
-        advice = ", or it carries over. To tell which, add one more period, re-randomized."
-        alike += " Carry-over is confounded with such a difference, and has no estimate of its own."
-    return Wording("equal_effects", alike, f"The effect differs between periods{advice}")
+def check_metrics(
+    fitter: Fitter, names: Sequence[str], metrics: int, model_is_fixed: bool
+) -> list[MetricFindings]:
+    """The findings of each slice, which is the metric of that name, among so many `metrics`.
 
+    A model that was fixed beforehand states what is to be estimated, so the checks that would
+    choose another only warn.
+    """
+    found = [MetricFindings([], []) for _ in names]
+    swaps = fitter.design.swaps
 
-def _check_equal_effects(fitter: Fitter, names: Sequence[str]) -> list[Check] | None:
-    p_values = p_equal_effects(fitter)
-    if p_values is None:
-        return None
-    checks = _equal_effects(fitter).judge_each(p_values, names)
-    if (p_values < LEVEL).any():
-        # A steady lift on a total moves a part-run or short period less than a full one.
-        lifts = p_equal_lifts(fitter)
-        for s in np.flatnonzero((p_values < LEVEL) & (lifts >= LEVEL)):
-            checks[s] = checks[s]._replace(
-                p_value=float(lifts[s]), passed=True, message=LIFTS_ALIKE
-            )
-    return checks
+    def run(test: Test, p_values: Array | None, voids: bool = True) -> None:
+        for s, p_value in enumerate(() if p_values is None else p_values.tolist()):
+            finding = test.judge(p_value, names[s], metrics)
+            found[s].findings.append(finding.voiding(Comparison(names[s])) if voids else finding)
 
-
-def check_metrics(fitter: Fitter, names: Sequence[str]) -> list[list[Check]]:
-    """The checks of each slice, which is the metric of that name."""
-
-    def run(wording: Wording, p_values: Array | None) -> list[Check] | None:
-        return None if p_values is None else wording.judge_each(p_values, names)
-
-    results = [
-        run(BASELINE_BALANCE, p_baseline_balance(fitter)),
-        _check_equal_effects(fitter, names),
-        run(CARRYOVER, p_carryover(fitter)),
-    ]
+    run(BASELINE_BALANCE, p_baseline_balance(fitter))
+    # Both checks of a design that swaps look for carry-over, so they share one level.
+    level = MODEL_LEVEL / 2 if "carryover" in fitter.models else MODEL_LEVEL
+    if "by_period" in fitter.models and swaps:
+        test = _equal_effects_after_a_swap(fitter)._replace(grave_level=level)
+        run(test, p_equal_effects(fitter), voids=not model_is_fixed)
+    elif "by_period" in fitter.models:
+        for each, (finding, unsteady) in zip(found, _fading(fitter, names, metrics), strict=True):
+            each.findings.append(finding)
+            each.unsteady.extend(unsteady)
+    # With no swap, what lingers into a wash-out touches no period that a verdict rests on.
+    run(CARRYOVER._replace(grave_level=level), p_carryover(fitter), swaps and not model_is_fixed)
     if fitter.method in PATTERN_METHODS:
-        results.append(run(PRESENCE_PATTERNS, p_presence_patterns(fitter)))
+        run(PRESENCE_PATTERNS, p_presence_patterns(fitter))
     if fitter.method == "precision":
-        results.append(run(PATTERN_EFFECTS, p_pattern_effects(fitter)))
-    return [[checks[s] for checks in results if checks] for s in range(len(names))]
+        run(PATTERN_EFFECTS, p_pattern_effects(fitter))
+    return found
+
+
+_STEADY = "The effect is alike in every period, in its own units or as a lift."
+
+
+def _equal_effects_after_a_swap(fitter: Fitter) -> Test:
+    if "carryover" in fitter.models:
+        differs = "The effect differs between periods. Read each one's, and run until it settles."
+        return Test("equal_effects", _STEADY, differs)
+    return Test(
+        "equal_effects",
+        f"{_STEADY} Carry-over is confounded with such a difference, and has no estimate of its "
+        "own.",
+        "The effect differs between periods, or it carries over. To tell which, add one more "
+        "period, re-randomized.",
+    )
+
+
+def _fading(
+    fitter: Fitter, names: Sequence[str], metrics: int
+) -> Iterator[tuple[Finding, list[str]]]:
+    """With no swap, each treatment is tested apart, and its whole-experiment test stays valid."""
+    treatments = fitter.design.treatments
+    p_values = np.column_stack([p_equal_effects(fitter, treatment) for treatment in treatments])
+    p_values = np.minimum(p_values * len(treatments), 1)
+    for name, by_treatment in zip(names, p_values, strict=True):
+        finding = Test("equal_effects", _STEADY, "").judge(
+            np.fmin.reduce(by_treatment), name, metrics
+        )
+        differs = (by_treatment * metrics < WARNING_LEVEL).tolist()
+        unsteady = [treatment for treatment, d in zip(treatments, differs, strict=True) if d]
+        if finding.severity > Severity.NONE:
+            message = (
+                f"The effect of {quote_list(unsteady)} differs between periods, as with novelty "
+                "or learning. The verdict is for the experiment as a whole: read by_period before "
+                "you count on that effect to last."
+            )
+            finding = replace(finding, message=message)
+        yield finding, unsteady

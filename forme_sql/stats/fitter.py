@@ -9,10 +9,12 @@ from forme_sql.errors import FormeError
 from forme_sql.findings import Scale
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
-from forme_sql.stats import strata
-from forme_sql.stats.cells import Cells, Measurement, measure
-from forme_sql.stats.gls import Fit, Reference, Regression
-from forme_sql.stats.linalg import Index, Mask
+from forme_sql.stats import periods, strata
+from forme_sql.stats.cells import Cells, Measurement, counts_absent_units, measure
+from forme_sql.stats.findings import GRAVE_LEVEL, WARNING_LEVEL
+from forme_sql.stats.gls import CLEAR_OF_ZERO, Fit, Reference, Regression
+from forme_sql.stats.inference import p_all_equal
+from forme_sql.stats.linalg import Index, Mask, ratio
 from forme_sql.stats.models import Model, find_models, with_role
 
 
@@ -32,7 +34,10 @@ class Fitter:
                 f"not. Set `method: {method}` in the experiment file and run the statement "
                 "again, or use the method 'robust'."
             )
-        self.design, self.moments, self.method = design, moments, method
+        self.design, self.moments, self.method_asked = design, moments, method
+        # These methods remove the noise of who shows up, which is part of such a metric's effect.
+        changes_question = method in PATTERN_METHODS and counts_absent_units(moments)
+        self.method: Method = "robust" if changes_question else method
         self.measured = measured or measure(moments)
         self.models = find_models(design, moments.windows)
         self._regressions: dict[ModelName, tuple[Regression, Index]] = {}
@@ -41,7 +46,52 @@ class Fitter:
     @cached_property
     @np.errstate(all="ignore")
     def strata(self) -> Moments:
-        return strata.merge_rare_patterns(self.moments)
+        return strata.merge_rare_patterns(self.moments, self.method == "precision")
+
+    @cached_property
+    def experiment_windows(self) -> Index:
+        return np.array(with_role(self.moments.windows, "experiment"))
+
+    @cached_property
+    def thin(self) -> Mask:
+        """(S, W): the experiment periods that hold too little for any check to judge them."""
+        cells, windows = self.measured.cells, self.experiment_windows
+        thin = np.zeros(cells.level.shape, dtype=bool)
+        thin[:, windows] = periods.thin(cells.select(windows))
+        return thin
+
+    @cached_property
+    def proportional(self) -> Mask:
+        """(S,): where an effect that is pooled over periods is taken to be a steady lift."""
+        if self.method == "paper" or "by_period" not in self.models:
+            return np.zeros(len(self.moments.units), dtype=bool)
+        effects, lifts = self.p_steady(self.models["by_period"], self.fit("by_period"))
+        uneven = periods.uneven(self.measured.cells.select(self.experiment_windows))
+        only_effects_steady = (lifts < GRAVE_LEVEL) & (effects >= WARNING_LEVEL)
+        only_lifts_steady = (effects < WARNING_LEVEL) & (lifts >= WARNING_LEVEL)
+        return (uneven & ~only_effects_steady) | only_lifts_steady
+
+    @np.errstate(all="ignore")
+    def p_steady(self, model: Model, fit: Fit, treatment: str | None = None) -> tuple[Array, Array]:
+        """Tests (S,) that a treatment's effects are equal in all periods, and that its lifts are.
+
+        `fit` is the absolute one of a `model` with an effect for each period. Without a
+        `treatment`, all of them are tested together.
+        """
+        families: dict[str, list[int]] = {}
+        for e, term in enumerate(model.terms):
+            if term.kind == "effect" and treatment in (None, term.variant):
+                families.setdefault(term.variant, []).append(e)
+        windows = np.array(model.windows)[model.loadings.any(axis=0).argmax(axis=0)]
+        tested = np.where(self.thin[:, windows], 0.0, 1.0)
+        cells = self.measured.cells
+        errors = periods.level_errors(cells, cells.units.sum(axis=1))
+        clear = (np.abs(cells.level) > CLEAR_OF_ZERO * errors)[:, windows]
+        # Over the midpoint of the two variants, so that it does not matter which is the control.
+        per_level = ratio(tested, np.abs(fit.control + fit.estimates / 2))
+        effects, lifts = (p_all_equal(fit, [*families.values()], f) for f in (tested, per_level))
+        comparable = (clear | (tested == 0) | np.isnan(fit.variances)).all(axis=-1)
+        return effects, np.where(comparable, lifts, np.nan)
 
     def fit(self, name: ModelName, scale: Scale = "absolute") -> Fit:
         if (name, scale) not in self._fits:
@@ -65,7 +115,15 @@ class Fitter:
         """Any model under any method, with the window of each of its columns."""
         cells, reference = self.columns(model, method)
         loadings = spread_loadings(model, cells.windows)
-        return Regression(cells, loadings, method == "paper", reference), cells.windows
+        regression = Regression(
+            cells,
+            loadings,
+            paper=method == "paper",
+            reference=reference,
+            proportional=model.pools_periods and self.proportional,
+            never_negative=self.measured.never_negative,
+        )
+        return regression, cells.windows
 
     @np.errstate(all="ignore")
     def columns(self, model: Model, method: Method) -> tuple[Cells, Reference | None]:

@@ -4,7 +4,7 @@ The mean of a cell is μ + loadings · δ, or μ + |control| · loadings · δ o
 with a free μ for each column. E is the number of terms δ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from forme_sql.stats.models import identify
 from forme_sql.stats.weights import Weights, weigh
 
 SCALES: tuple[Scale, ...] = ("absolute", "relative")
-# A relative effect needs each control mean this many standard errors from zero.
+# A relative effect needs a control mean this many standard errors from zero.
 CLEAR_OF_ZERO = 3.0
 MOST_STEPS = 60
 
@@ -27,6 +27,20 @@ class Reference(NamedTuple):
 
     level: Array  # (S, C)
     mix: Array  # (S, C, C)
+
+
+class Quotient(NamedTuple):
+    """A lift as an absolute effect over a control mean, which is what Fieller's interval needs.
+
+    Each field is (S, E).
+    """
+
+    effect: Array
+    control: Array
+    effect_variance: Array
+    control_variance: Array
+    covariance: Array
+    lowest: Array  # the least that the lift can be: -1, or minus infinity
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,7 @@ class Fit:
     df: Array  # (S, E); infinite for a normal interval
     control: Array  # (S, E): the control mean, averaged over the columns that a term moves
     weights: Weights
+    quotient: Quotient | None = None  # of a relative fit, unless it is the paper's
 
 
 class _Solution(NamedTuple):
@@ -48,14 +63,30 @@ class _Solution(NamedTuple):
 
 
 class Regression:
-    """One model of some cells. `paper` takes the paper's weights and large-sample variance."""
+    """One model of some cells.
+
+    Args:
+        loadings: (G, C, E), with 1 where a term moves a cell.
+        paper: take the paper's weights, large-sample variance and Wald intervals.
+        reference: what lifts are relative to, where that is not each column's own control mean.
+        proportional: (S,), where an absolute effect is in proportion to each column's level. It
+            is then given at the columns' mean level.
+        never_negative: (S,), where no lift can be under -100%.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
-        self, cells: Cells, loadings: Array, paper: bool = False, reference: Reference | None = None
+        self,
+        cells: Cells,
+        loadings: Array,
+        paper: bool = False,
+        reference: Reference | None = None,
+        proportional: Mask | bool = False,
+        never_negative: Mask | bool = False,
     ) -> None:
         slices, _, self._size = cells.offsets.shape
         self._cells, self._loadings, self._paper = cells, loadings, paper
+        self._lowest = np.where(never_negative, -1, -np.inf).reshape(-1, 1)
         identity = np.broadcast_to(np.eye(self._size), (slices, self._size, self._size))
         self._reference = reference or Reference(cells.level, identity)
         self._outcomes = (loadings.sum(axis=(0, 2)) > 0) | (loadings.size == 0)
@@ -64,6 +95,11 @@ class Regression:
         columns = self.weights.used.sum(axis=1) > 0
         self._free = np.concatenate([columns, fitted], axis=-1)
         self._moves = loadings.any(axis=0).T & columns[:, None]  # (S, E, C)
+        # Levels are over all groups, so they do not depend on which variant is the control.
+        levels = np.abs(cells.level)
+        sizes = ratio(levels[..., None], self._average(levels)[:, None])
+        scaled = np.reshape(proportional, (-1, 1, 1)) & sizes.any(axis=1, keepdims=True)
+        self._sizes = np.where(scaled, sizes, 1)  # (S, C, E): how far a term moves each column
         self._linear = self._solve(np.zeros(self._free.shape), np.zeros_like(fitted))
 
     def on(self, scale: Scale) -> Fit:
@@ -75,17 +111,49 @@ class Regression:
 
     @np.errstate(all="ignore")
     def relative(self) -> Fit:
-        level, mix = self._reference
         start = self._linear.parameters.copy()
-        control = level + apply(mix, start[:, : self._size])
-        influence = mix[:, None] @ self._linear.influence[:, :, : self._size]
+        control, influence = self._controls(self._linear)
         variance = diagonal(self._by_group(influence).sum(axis=1))
         margin = CLEAR_OF_ZERO * np.sqrt(np.abs(variance)) * ~self.weights.blind[:, None]
-        clear = np.abs(control) > margin + 1e-12 * np.abs(level)
+        clear = np.abs(control) > margin
+        # A period that has only just begun is near zero, and must not cost the others their lift.
+        largest = (self._moves * (np.abs(control) * clear)[:, None]).max(axis=-1, initial=0)
+        small = (np.abs(control) + margin)[:, None] < largest[..., None]
         # A term with no relative effect stays absolute, so that it cannot disturb the others.
-        relative = self._estimable & (clear[:, None] | ~self._moves).all(axis=-1)
+        relative = self._estimable & (clear[:, None] | small | ~self._moves).all(axis=-1)
         start[:, self._size :] /= np.where(relative, self._average(np.abs(control)), 1)
-        return self._summarize(self._solve(start, relative), relative)
+        solution = self._solve(start, relative)
+        fit = self._summarize(solution, relative)
+        if self._paper:
+            return fit
+        absolute = self.absolute()
+        df = np.where(np.isnan(fit.variances), np.nan, absolute.df)
+        return replace(fit, df=df, quotient=self._quotient(absolute, solution))
+
+    def _controls(self, solution: _Solution) -> tuple[Array, Array]:
+        """Each column's control mean (S, C), and its slope in each cell (S, G, C, C)."""
+        level, mix = self._reference
+        control = level + apply(mix, solution.parameters[:, : self._size])
+        # A mean of exactly 0 would come back as the rounding error of the level.
+        control = np.where(np.abs(control) <= 1e-12 * np.abs(level), 0, control)
+        return control, mix[:, None] @ solution.influence[:, :, : self._size]
+
+    def _quotient(self, absolute: Fit, relative: _Solution) -> Quotient:
+        """Under a lift r, the absolute estimate's mean is r times a blend of the control means."""
+        of_effect = self._linear.influence[:, :, self._size :]  # (S, G, E, C)
+        blend = (of_effect * self._loadings.swapaxes(1, 2)).sum(axis=1)
+        controls, of_controls = self._controls(relative)
+        of_control = (blend * np.sign(controls)[:, None])[:, None] @ of_controls
+        covariance = self._covariance(np.concatenate([of_effect, of_control], axis=2))[0]
+        terms = np.arange(blend.shape[1])
+        return Quotient(
+            effect=absolute.estimates,
+            control=apply(blend, np.abs(controls)),
+            effect_variance=absolute.variances,
+            control_variance=covariance[:, terms + len(terms), terms + len(terms)],
+            covariance=covariance[:, terms, terms + len(terms)],
+            lowest=np.broadcast_to(self._lowest, blend.shape[:2]),
+        )
 
     @np.errstate(all="ignore")
     def misfit(self) -> tuple[Array, Array]:
@@ -133,7 +201,7 @@ class Regression:
         mu, delta = parameters[:, : self._size], parameters[:, self._size :]
         level, mix = (part[slices] for part in self._reference)
         control = level + apply(mix, mu)
-        scale = np.where(relative[:, None], np.abs(control)[..., None], 1)
+        scale = np.where(relative[:, None], np.abs(control)[..., None], self._sizes[slices])
         by_delta = self._loadings * scale[:, None]
         lift = apply(self._loadings, (delta * relative)[:, None]) * np.sign(control)[:, None]
         by_mu = np.eye(self._size) + lift[..., None] * mix[:, None]
@@ -145,25 +213,31 @@ class Regression:
         parts = influence @ self._cells.covariance @ influence.swapaxes(-1, -2)
         return ratio(parts, self._cells.units[..., None, None])
 
-    def _summarize(self, solution: _Solution, estimable: Mask) -> Fit:
-        influence = solution.influence[:, :, self._size :]
+    def _covariance(self, influence: Array) -> tuple[Array, Array, Array]:
+        """Of estimates with this influence: their covariance, degrees of freedom and scale.
+
+        The scale is the variance that each would have if the cells were independent.
+        """
         parts = self._by_group(influence)
-        # What each cell would add to a term's variance if the cells were independent.
         shares = ratio(
             influence**2 * diagonal(self.weights.pooled)[:, None, None],
             self._cells.units[..., None, None],
         )
         if self._paper:
-            covariance, df = parts.sum(axis=1), np.full(estimable.shape, np.inf)
+            covariance, df = parts.sum(axis=1), np.full_like(parts[:, 0, :, 0], np.inf)
         else:
             covariance, df = self._correct_for_size(parts, shares * self._outcomes)
+        return covariance, df, shares.sum(axis=(1, 3))
+
+    def _summarize(self, solution: _Solution, estimable: Mask) -> Fit:
+        influence = solution.influence[:, :, self._size :]
+        covariance, df, scale = self._covariance(influence)
         estimates = solution.parameters[:, self._size :]
         estimates = np.where(estimable & np.isfinite(estimates), estimates, np.nan)
         variances = diagonal(covariance)
-        known = (variances > 1e-14 * shares.sum(axis=(1, 3))) & np.isfinite(variances + estimates)
+        known = (variances > 1e-14 * scale) & np.isfinite(variances + estimates)
         known &= ~self.weights.blind[:, None] & (df > 0)
-        level, mix = self._reference
-        control = self._average(level + apply(mix, self._linear.parameters[:, : self._size]))
+        control = self._average(self._controls(self._linear)[0])
         pooled = (influence @ self.weights.pooled[:, None] * influence).sum(axis=-1)
         return Fit(
             estimates=estimates,

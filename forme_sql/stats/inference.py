@@ -9,7 +9,7 @@ from scipy import special
 from forme_sql.design import Correction
 from forme_sql.formula import Array
 from forme_sql.stats.cells import Cells
-from forme_sql.stats.gls import Fit, Regression
+from forme_sql.stats.gls import Fit, Quotient, Regression
 from forme_sql.stats.linalg import apply, diagonal, invert
 
 # The sequential mixture's prior is worth this many units. It is fixed, so that no outcome can
@@ -25,9 +25,15 @@ class Intervals(NamedTuple):
 
 @np.errstate(all="ignore")
 def infer(fit: Fit, alpha: float = 0.05, sequential_units: Array | None = None) -> Intervals:
-    """Two-sided intervals; always-valid ones, given each slice's units (S,)."""
-    errors = np.sqrt(fit.variances)
-    tail = special.stdtr(fit.df, -np.abs(fit.estimates) / errors)
+    """Two-sided intervals; always-valid ones, given each slice's units (S,).
+
+    A lift shares the absolute effect's test. An end that the data does not bound is infinite.
+    """
+    effects, variances = fit.estimates, fit.variances
+    if fit.quotient is not None:
+        effects, variances = fit.quotient.effect, fit.quotient.effect_variance
+    errors = np.sqrt(variances)
+    tail = special.stdtr(fit.df, -np.abs(effects) / errors)
     if sequential_units is None:
         p_values, critical_tail = 2 * tail, np.asarray(alpha / 2)
     else:
@@ -36,8 +42,30 @@ def infer(fit: Fit, alpha: float = 0.05, sequential_units: Array | None = None) 
         exponent = special.ndtri(tail) ** 2 * gain / (2 * (1 + gain))
         p_values = np.minimum(np.sqrt(1 + gain) * np.exp(-exponent), 1)
         critical_tail = special.ndtr(-sequential_z(alpha, sequential_units[:, None]))
-    margin = np.abs(special.stdtrit(fit.df, critical_tail)) * errors
-    return Intervals(fit.estimates - margin, fit.estimates + margin, p_values)
+    critical = np.abs(special.stdtrit(fit.df, critical_tail))
+    if fit.quotient is None:
+        return Intervals(effects - critical * errors, effects + critical * errors, p_values)
+    low, high = _fieller(fit.quotient, critical)
+    # Where the periods' lifts differ, the estimate weighs them otherwise than the test does.
+    low, high = np.minimum(low, fit.estimates), np.maximum(high, fit.estimates)
+    lowest = fit.quotient.lowest
+    return Intervals(np.maximum(low, lowest), np.maximum(high, lowest), p_values)
+
+
+def _fieller(lift: Quotient, critical: Array) -> tuple[Array, Array]:
+    """The lifts r for which `effect - r * control` is within `critical` standard errors of 0.
+
+    That condition is the quadratic a r² - 2 b r + c ≤ 0.
+    """
+    a = lift.control**2 - critical**2 * lift.control_variance
+    b = lift.effect * lift.control - critical**2 * lift.covariance
+    c = lift.effect**2 - critical**2 * lift.effect_variance
+    root = np.sqrt(np.maximum(b**2 - a * c, 0))
+    low, high = (b - root) / a, (b + root) / a
+    # With a ≤ 0 the control mean may be zero, and then no lift is too far from it.
+    open_low = (a <= 0) & ((c <= 0) | (lift.effect < 0))
+    open_high = (a <= 0) & ((c <= 0) | (lift.effect > 0))
+    return np.where(open_low, -np.inf, low), np.where(open_high, np.inf, high)
 
 
 def sequential_z(alpha: float, units: Array) -> Array:
@@ -68,15 +96,19 @@ def p_all_zero(fit: Fit, terms: Sequence[int]) -> Array:
     return _wald(fit, chosen * np.isfinite(fit.variances)[:, None])
 
 
-def p_all_equal(fit: Fit, families: Sequence[Sequence[int]]) -> Array:
-    """(S,): Wald's test that the terms are equal within each family."""
-    known = np.isfinite(fit.variances)
+def p_all_equal(fit: Fit, families: Sequence[Sequence[int]], factors: Array | float = 1) -> Array:
+    """(S,): Wald's test that the terms are equal within each family.
+
+    Each term is first multiplied by its one of `factors` (S, E). A factor of 0 leaves it out.
+    """
+    factors = np.broadcast_to(factors, fit.estimates.shape)
+    known = np.isfinite(fit.variances) & (factors != 0)
     identity = np.eye(known.shape[-1])
     contrasts = np.zeros((*known.shape, known.shape[-1]))
     for family in map(np.array, filter(None, families)):
         first = family[known[:, family].argmax(axis=-1)]
         contrasts[:, family] = identity[family] - identity[first][:, None]
-    return _wald(fit, contrasts * known[..., None])
+    return _wald(fit, contrasts * known[..., None] * np.where(known, factors, 0)[:, None])
 
 
 @np.errstate(all="ignore")

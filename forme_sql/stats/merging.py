@@ -9,7 +9,7 @@ import numpy as np
 from forme_sql.design import Design, Method
 from forme_sql.moments import Moments
 from forme_sql.stats.batches import ARRAYS, Batch, batch, most_slices
-from forme_sql.stats.cells import Cells, Measurement, is_per_active, measure
+from forme_sql.stats.cells import Cells, Measurement, counts_absent_units, is_per_active, measure
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.rounding import Resolution
 
@@ -26,7 +26,8 @@ def fitters(design: Design, metrics: Mapping[str, Moments], method: Method) -> I
             yield _merge(design, [each], method)
             continue
         windows = tuple((w.role, w.period, w.variables, is_per_active(w)) for w in moments.windows)
-        alike = waiting.setdefault((windows, moments.patterns, moments.sums.shape[1:]), [])
+        shape = windows, counts_absent_units(moments), moments.patterns, moments.sums.shape[1:]
+        alike = waiting.setdefault(shape, [])
         if alike and sum(len(b.keys) for b in [*alike, each]) > most_slices(moments):
             yield _merge(design, alike, method)
             alike.clear()

@@ -29,6 +29,12 @@ class Model:
     loadings: Array  # (G, windows, terms): 1 where a term moves a cell
     identified: Mask  # (terms,): by the design, were no cell missing
 
+    @property
+    def pools_periods(self) -> bool:
+        """Whether one effect stands for several periods."""
+        effects = [term.kind == "effect" for term in self.terms]
+        return bool((self.loadings[..., effects].any(axis=0).sum(axis=0) > 1).any())
+
 
 # The terms in the mean of a group's cell in a period.
 MeanFunction = Callable[[Design, int, int], list[Term]]

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from forme_sql.design import Design, ModelName
+from forme_sql.design import PATTERN_METHODS, Design, ModelName
+from forme_sql.findings import Note, Notes
 from forme_sql.moments import Window
 from forme_sql.stats.cells import Status
 from forme_sql.stats.fitter import Fitter
@@ -17,26 +18,59 @@ CAUSES: dict[int, str] = {
     LOST: "the metric is constant, or rounding hides its spread",
     REDUNDANT: "it adds nothing to the other cells",
 }
-NO_ESTIMATE = "No estimate: no usable cells compare this variant with the control."
-NO_RELATIVE = "No relative effect: the control mean is not clearly away from zero."
-NO_VARIANCE = "No standard error: the metric is constant within the groups compared."
-AFTER_FAILURE = "This model was chosen after a failed check, so it claims no win or loss."
-CORRECTED = "The interval excludes zero, but with this many comparisons that may be chance."
-LIFTS_ONLY = "The absolute effect differs between periods: read the lift, or by_period."
+NO_ESTIMATE = Note(
+    "no_estimate", "No estimate: no usable cells compare this variant with the control."
+)
+NO_RELATIVE = Note(
+    "no_relative", "No relative effect: the control mean is not clearly away from zero."
+)
+NO_VARIANCE = Note(
+    "no_variance", "No standard error: the metric is constant within the groups compared."
+)
+UNBOUNDED = Note(
+    "unbounded", "The lift's interval is open, since the control mean could still be near zero."
+)
+AFTER_FAILURE = Note(
+    "chosen_after_failure",
+    "This model was chosen after a failed check, so it claims no win or loss.",
+)
+CORRECTED = Note(
+    "corrected", "The interval excludes zero, but with this many comparisons that may be chance."
+)
+FOLLOWS_THE_LIFT = Note(
+    "follows_the_lift",
+    "The periods differ in level, so the absolute effect is the lift at their mean level.",
+)
+VERDICT_IS_ABSOLUTE = Note(
+    "verdict_is_absolute",
+    "The paper's interval for this lift disagrees with its test of the absolute effect, which "
+    "decides the verdict.",
+)
+EQUAL_WEIGHTS = Note("equal_weights", "Too few units to weigh the periods or use a baseline.")
+POOLED_WEIGHTS = Note(
+    "pooled_weights", "A group's own covariance is singular, so weights are pooled."
+)
+AS_ROBUST = Note(
+    "fitted_as_robust",
+    "This metric counts absent units, so who shows up is part of its effect. It is fitted as "
+    "under the method 'robust', which keeps that part.",
+)
+PATTERNS_MERGED = Note(
+    "patterns_merged",
+    "Too few units share each presence pattern, so the patterns were merged, and this method "
+    "gains nothing over 'robust'.",
+)
 MOST_NAMED = 3
 
 
-def join(*sentences: str | None) -> str | None:
-    return " ".join(filter(None, sentences)) or None
-
-
-def lost_digits(fitter: Fitter) -> str:
+def lost_digits(fitter: Fitter) -> Note:
     fix = "Subtract a typical value inside the metric"
     if fitter.moments.centring is None:
         fix += ", or use `forme analyze`, which can measure again around a centre"
-    return (
+    return Note(
+        "lost_digits",
         "No standard error: the metric is constant, or varies so little beside its size that "
-        f"rounding hides its spread. {fix}."
+        f"rounding hides its spread. {fix}.",
     )
 
 
@@ -53,7 +87,7 @@ def cell_causes(fitter: Fitter) -> Index:
     return np.where(status == Status.USABLE, flat[:, None], status)
 
 
-def fit_notes(fitter: Fitter, name: ModelName) -> list[str | None]:
+def fit_notes(fitter: Fitter, name: ModelName) -> list[Notes | None]:
     """For each slice: the cells that the model's fit left out, and how else it made do."""
     windows, weights = list(fitter.models[name].windows), fitter.fit(name).weights
     causes = cell_causes(fitter)[..., windows]
@@ -64,21 +98,31 @@ def fit_notes(fitter: Fitter, name: ModelName) -> list[str | None]:
     unweighted = weights.equal & ~weights.blind & (weights.pooled.shape[-1] > 1)
     pooled = ~weights.own & ~weights.equal & (fitter.method == "paper")
 
-    notes: list[str | None] = [None] * len(causes)
-    known: dict[bytes, str | None] = {}
-    for s in np.flatnonzero(causes.any(axis=(1, 2)) | unweighted | pooled):
+    merged = np.zeros_like(pooled)
+    if fitter.method in PATTERN_METHODS:
+        patterns, strata = (
+            m.units.any(axis=1).sum(axis=1) for m in (fitter.moments, fitter.strata)
+        )
+        merged = (patterns > 1) & (strata == 1)
+
+    as_robust = Notes.of(AS_ROBUST if fitter.method != fitter.method_asked else None)
+    notes = [as_robust] * len(causes)
+    known: dict[bytes, Note | None] = {}
+    for s in np.flatnonzero(causes.any(axis=(1, 2)) | unweighted | pooled | merged):
         key = causes[s].tobytes()
         if key not in known:
             known[key] = _left_out(fitter, windows, causes[s])
-        notes[s] = join(
+        notes[s] = Notes.of(
+            as_robust,
             known[key],
-            "Too few units to weigh the periods or use a baseline." if unweighted[s] else None,
-            "A group's own covariance is singular, so weights are pooled." if pooled[s] else None,
+            EQUAL_WEIGHTS if unweighted[s] else None,
+            POOLED_WEIGHTS if pooled[s] else None,
+            PATTERNS_MERGED if merged[s] else None,
         )
     return notes
 
 
-def _left_out(fitter: Fitter, windows: list[int], causes: Index) -> str | None:
+def _left_out(fitter: Fitter, windows: list[int], causes: Index) -> Note | None:
     parts = []
     for w, by_group in zip(windows, causes.T, strict=True):
         window = fitter.moments.windows[w]
@@ -93,4 +137,5 @@ def _left_out(fitter: Fitter, windows: list[int], causes: Index) -> str | None:
             if cause:
                 parts.append(f"group {group.name!r} in {place} ({CAUSES[cause]})")
     more = f"; and {len(parts) - MOST_NAMED} more" if len(parts) > MOST_NAMED else ""
-    return f"Left out: {'; '.join(parts[:MOST_NAMED])}{more}." if parts else None
+    text = f"Left out: {'; '.join(parts[:MOST_NAMED])}{more}."
+    return Note("cells_left_out", text) if parts else None

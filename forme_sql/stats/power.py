@@ -66,7 +66,7 @@ def unit_variances(
     copies: dict[str, Any] = {f: np.repeat(getattr(history, f), groups, axis=1) for f in ARRAYS}
     fitter = Fitter(design, replace(history, **copies), method)
     model = fitter.models[name]
-    cells, reference = fitter.columns(model, method)
+    cells, reference = fitter.columns(model, fitter.method)
     units = np.broadcast_to(
         [group.share * _MANY_UNITS for group in design.groups], cells.units.shape
     )

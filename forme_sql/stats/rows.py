@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from forme_sql.design import ModelName
-from forme_sql.findings import Cell, Estimate, Scale
+from forme_sql.findings import Cell, Estimate, Note, Notes, Scale
 from forme_sql.formula import Array
 from forme_sql.stats import notes
 from forme_sql.stats.fitter import Fitter
@@ -14,9 +14,7 @@ from forme_sql.stats.gls import SCALES
 from forme_sql.stats.inference import infer
 from forme_sql.stats.linalg import diagonal, ratio
 from forme_sql.stats.settings import Settings
-from forme_sql.stats.workflow import Choice
-
-POOLING: tuple[ModelName, ...] = ("common_effect", "carryover")
+from forme_sql.stats.workflow import Choices
 
 
 class Subject(NamedTuple):
@@ -35,8 +33,9 @@ def to_lists(numbers: Array) -> Any:
 
 
 def estimate_rows(
-    fitter: Fitter, subjects: Sequence[Subject], choices: Sequence[Choice], settings: Settings
+    fitter: Fitter, subjects: Sequence[Subject], choices: Sequence[Choices], settings: Settings
 ) -> list[list[Estimate]]:
+    """Each slice's rows. They come in pairs: an absolute effect, and then the same as a lift."""
     rows: list[list[Estimate]] = [[] for _ in subjects]
     lost, lost_digits = fitter.measured.resolution.lost, notes.lost_digits(fitter)
     for name, model in fitter.models.items():
@@ -44,28 +43,32 @@ def estimate_rows(
         fit_notes = notes.fit_notes(fitter, name)
         moved = np.array(model.windows)[model.loadings.any(axis=(0, 2))]
         spoilt = lost[:, moved].sum(axis=-1).tolist()
+        follows_lift = (fitter.proportional & model.pools_periods).tolist()
         for e, term in enumerate(model.terms):
             if term.period is not None and not model.identified[e]:
                 continue
             period = None if term.period is None else fitter.design.periods[term.period].name
             what = term.variant, name, term.kind, period
-            for s, (subject, choice) in enumerate(zip(subjects, choices, strict=True)):
+            for s, subject in enumerate(subjects):
+                choice = choices[s][term.variant]
                 headline = choice.model == name and term.kind == "effect"
                 for scale, by_slice in zip(SCALES, figures, strict=True):
                     estimate, error, df, low, high, p_value = by_slice[s][e]
                     note = fit_notes[s]
-                    if fitter.moments.faults and fitter.moments.faults[s]:
-                        note = fitter.moments.faults[s]
+                    if fault := fitter.moments.faults and fitter.moments.faults[s]:
+                        note = Notes.of(Note("bad_values", fault))
                     elif figures[0][s][e][0] is None:
-                        note = notes.join(notes.NO_ESTIMATE, note)
+                        note = Notes.of(notes.NO_ESTIMATE, note)
                     elif estimate is None:
-                        note = notes.NO_RELATIVE
-                    elif error is None:
-                        note = notes.join(lost_digits if spoilt[s] else notes.NO_VARIANCE, note)
-                    elif headline and choice.after_failure:
-                        note = notes.join(notes.AFTER_FAILURE, note)
-                    elif choice.lifts_only and scale == "absolute" and name in POOLING:
-                        note = notes.join(notes.LIFTS_ONLY, note)
+                        note = Notes.of(notes.NO_RELATIVE)
+                    elif error is None or p_value is None:
+                        note = Notes.of(lost_digits if spoilt[s] else notes.NO_VARIANCE, note)
+                    elif low is None or high is None:
+                        note = Notes.of(notes.UNBOUNDED, note)
+                    elif follows_lift[s] and scale == "absolute":
+                        note = Notes.of(notes.FOLLOWS_THE_LIFT, note)
+                    if headline and choice.after_failure and p_value is not None:
+                        note = Notes.of(notes.AFTER_FAILURE, note)
                     numbers = estimate, error, df, low, high, p_value, p_value
                     rows[s].append(
                         Estimate._make((*subject, *what, scale, *numbers, headline, note))
@@ -88,7 +91,7 @@ def cell_rows(fitter: Fitter, subjects: Sequence[Subject]) -> list[list[Cell]]:
     values, keys = to_lists(fitter.measured.values), causes.tolist()
     present = moments.present.sum(axis=2).astype(int).tolist()
     wording = {key: f"{cause[0].upper()}{cause[1:]}." for key, cause in notes.CAUSES.items()}
-    wording[notes.LOST] = notes.lost_digits(fitter)
+    wording[notes.LOST] = notes.lost_digits(fitter).text
 
     shown = [(w, window) for w, window in enumerate(moments.windows) if window.role != "whole"]
     shown.sort(key=lambda pair: -1 if pair[1].period is None else pair[1].period)

@@ -1,27 +1,27 @@
 """Tests across the values of a segment."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from forme_sql.design import ModelName
-from forme_sql.findings import Check
 from forme_sql.formula import Array
-from forme_sql.stats.checks import GRAVE_LEVEL, Wording
+from forme_sql.stats.findings import Finding, Test
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.settings import Breakdown
 
 # A value with fewer degrees of freedom knows its own variance too poorly to be weighed by it.
 FEWEST_DF = 10
 
-SEGMENT_EFFECTS = Wording(
+SEGMENT_EFFECTS = Test(
     "segment_effects",
     "The absolute effect is alike for every value of this segment.",
     "The absolute effect differs between this segment's values. The overall effect is their "
     "average; confirm a difference in a new experiment before acting on it.",
 )
-SEGMENT_BALANCE = Wording(
+SEGMENT_BALANCE = Test(
     "segment_balance",
     "Each value of this segment is split between the groups like the rest.",
     "This segment's values are split unevenly between the groups. If the variant can change a "
@@ -29,12 +29,13 @@ SEGMENT_BALANCE = Wording(
 )
 
 
-def effect_figures(fitter: Fitter, name: ModelName) -> Array:
-    """(S, effects, 4): what `p_same_effect` reads of each effect in a model."""
+def effect_figures(fitter: Fitter, name: ModelName, treatment: str | None = None) -> Array:
+    """(S, effects, 4): what `p_same_effect` reads of a model's effects, or one treatment's."""
     fit = fitter.fit(name)
     freedom = np.broadcast_to(fit.weights.freedom[:, None], fit.estimates.shape)
     figures = np.stack([fit.estimates, fit.variances, fit.pooled_variances, freedom], axis=-1)
-    return figures[:, [term.kind == "effect" for term in fitter.models[name].terms]]
+    terms = fitter.models[name].terms
+    return figures[:, [t.kind == "effect" and treatment in (None, t.variant) for t in terms]]
 
 
 def p_same_effect(figures: Array) -> float:
@@ -53,12 +54,14 @@ def p_same_effect(figures: Array) -> float:
     return float(special.chdtrc(len(z) - 1, (z**2).sum()))
 
 
-def check_segment_effects(segment: str | None, metric: str, by_value: Sequence[Array]) -> Check:
+def check_segment_effects(
+    segment: str | None, metric: str, by_value: Sequence[Array], checks: int
+) -> Finding:
     """Test each headline effect, with Bonferroni's correction where there are several."""
     tests = [p_same_effect(np.array(figures)) for figures in zip(*by_value, strict=True)]
     p_values = [p for p in tests if not np.isnan(p)]
     p_value = min(min(p_values) * len(p_values), 1) if p_values else np.nan
-    return SEGMENT_EFFECTS.judge(p_value, metric)._replace(segment=segment)
+    return replace(SEGMENT_EFFECTS.judge(p_value, metric, checks), segment=segment)
 
 
 def p_same_split(table: Array) -> float:
@@ -77,6 +80,6 @@ def p_same_split(table: Array) -> float:
     return float(special.chdtrc(df, ((table - expected) ** 2 / expected).sum()))
 
 
-def check_segment_balance(breakdown: Breakdown) -> Check:
+def check_segment_balance(breakdown: Breakdown, segments: int) -> Finding:
     p_value = p_same_split(breakdown.presence.units.sum(axis=2))
-    return SEGMENT_BALANCE.judge(p_value, level=GRAVE_LEVEL)._replace(segment=breakdown.segment)
+    return replace(SEGMENT_BALANCE.judge(p_value, tests=segments), segment=breakdown.segment)

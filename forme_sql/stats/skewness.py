@@ -1,10 +1,15 @@
 """The check that a metric has enough units for how skewed it is."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from forme_sql.findings import Check
+from forme_sql.design import Design
+from forme_sql.errors import counted
+from forme_sql.formula import Array
+from forme_sql.stats.findings import Finding, Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.linalg import diagonal, ratio
 from forme_sql.stats.models import with_role
@@ -20,14 +25,20 @@ OUTLYING = 4.0
 MATERIAL_SHARE = 0.1
 # With a fifth of the units that it needs, a group may well have no event, and so no variance.
 FAR_SHORT = 5
-NO_VERDICT = "So few events support no verdict."
-CAP = "Cap each unit at a value chosen from history, as in AVG(LEAST(SUM(x), cap))."
+CAPPED = "`SUM(LEAST(SUM(x), 500)) / UNITS()`"
+CAP = f"Cap each unit at a value chosen from history, as in {CAPPED}."
 MORE = "Run with more units or for longer, and with equal shares."
 
 
+class Skewness(NamedTuple):
+    finding: Finding
+    # Where an outcome is so rare that the finding is grave: by treatment, an exact test's p-value.
+    exact: dict[str, float]
+
+
 @np.errstate(all="ignore")
-def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Check]:
-    """A check for each slice, from the worst component in any experiment period."""
+def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
+    """A finding for each slice, from the worst component in any experiment period."""
     moments = fitter.moments
     pairs = [
         (w, v)
@@ -35,6 +46,7 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Check]:
         for v in moments.windows[w].variables
     ]
     windows, variables = [w for w, _ in pairs], [v for _, v in pairs]
+    per_period = len(pairs) // len(set(windows))
     # Units outside a metric's denominator are no part of it. Centred, they are no longer 0.
     cells = fitter.measured.cells
     own = (cells.support > 0) & (moments.centring is None)
@@ -61,28 +73,49 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Check]:
     judged = (share * total > OUTLYING**2) & (second > 1e-7 * squares.sum(axis=1))
     through = (fitter.measured.gradients[:, :, windows, variables] ** 2 * scatter).sum(axis=1)
     judged &= through > MATERIAL_SHARE * fitter.measured.resolution.scatter[:, windows]
+    # A period that has only just begun hardly counts in the result, so it is not held against it.
+    judged &= ~fitter.thin[:, windows]
     skewness = np.where(judged & np.isfinite(third), third * np.sqrt(total) / second**1.5, 0)
     fewest = np.where(counts > 0, counts, np.inf).min(axis=1)
     needed = UNITS_PER_SQUARED_SKEWNESS * skewness**2
     share = np.where(judged & ~binary, share, 0).max(axis=-1, initial=0)
 
-    checks = []
+    found = []
     for s, name in enumerate(names):
         short = np.flatnonzero(needed[s] > fewest[s])
-        passed = share[s] <= DOMINANT_SHARE and not short.size
-        if passed:
-            message = "There are enough units for how skewed this metric is."
-        elif share[s] > DOMINANT_SHARE:
+        severity, exact = Severity.NOTABLE, {}
+        if share[s] > DOMINANT_SHARE:
             message = f"One unit makes {min(share[s], 1):.0%} of a period's variance. {CAP}"
-        else:
+        elif short.size:
             worst = short[needed[s, short].argmax()]
             fault, fix = ("rare an outcome", MORE) if binary[s, worst] else ("skewed", CAP)
             hopeless = needed[s, worst] > FAR_SHORT * fewest[s, worst] * len(set(windows))
             if binary[s, worst] and hopeless:
-                fix += f" {NO_VERDICT}"
+                # The same component in every period.
+                own = np.arange(len(pairs)) % per_period == worst % per_period
+                severity = Severity.GRAVE
+                exact = _p_exact(fitter.design, sums[s][:, own], counts[s][:, own])
             message = (
-                f"Too {fault} for {fewest[s, worst]:,.0f} units in a group: the interval needs "
-                f"about {float(f'{needed[s, worst]:.2g}'):,.0f} to be reliable. {fix}"
+                f"Too {fault} for {counted(fewest[s, worst], 'unit')} in a group: the interval "
+                f"needs about {float(f'{needed[s, worst]:.2g}'):,.0f} to be reliable. {fix}"
             )
-        checks.append(Check("skewness", name, None, None, None, bool(passed), message))
-    return checks
+        else:
+            severity = Severity.NONE
+            message = "There are enough units for how skewed this metric is."
+        found.append(Skewness(Finding("skewness", severity, message, name), exact))
+    return found
+
+
+def _p_exact(design: Design, events: Array, units: Array) -> dict[str, float]:
+    """For each treatment, the binomial test of its share of the events (G, periods)."""
+    if events.sum() > units.sum() / 2:
+        events = units - events
+    variants = np.array([group.variants for group in design.groups])
+    p_values = {}
+    for treatment in design.treatments:
+        treated, compared = variants == treatment, np.isin(variants, [treatment, design.control])
+        total, own = round(events[compared].sum()), round(events[treated].sum())
+        share = units[treated].sum() / units[compared].sum()
+        tails = special.bdtr(own, total, share), special.bdtrc(own - 1, total, share)
+        p_values[treatment] = min(2 * float(min(tails)), 1)
+    return p_values

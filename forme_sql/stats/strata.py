@@ -13,11 +13,13 @@ from forme_sql.stats.linalg import diagonal, outer, ratio
 
 # A stratum is expected to have this many units in the smallest group.
 FEWEST_UNITS = 20
+# Under `precision` a small trial makes do with a fifth of that group, down to this many.
+FEWEST_IN_A_SMALL_TRIAL = 4
 # So many patterns, at most, are strata of their own.
 MOST_PATTERNS = 16
 
 
-def merge_rare_patterns(moments: Moments) -> Moments:
+def merge_rare_patterns(moments: Moments, for_precision: bool = False) -> Moments:
     """Moments with strata in place of patterns. A slice may leave its last strata empty.
 
     Rare patterns join those with as many periods, and what is still rare becomes one stratum.
@@ -26,7 +28,9 @@ def merge_rare_patterns(moments: Moments) -> Moments:
     assert moments.patterns is not None
     by_group, counts = moments.units.sum(axis=2), moments.units.sum(axis=1)
     smallest = np.where(by_group > 0, by_group, np.inf).min(axis=1)
-    enough = FEWEST_UNITS * np.maximum(by_group.sum(axis=1) / smallest, 1)[:, None]
+    least = FEWEST_IN_A_SMALL_TRIAL if for_precision else FEWEST_UNITS
+    fewest = np.clip(smallest / 5, least, FEWEST_UNITS)
+    enough = (fewest * np.maximum(by_group.sum(axis=1) / smallest, 1))[:, None]
     rank = np.argsort(np.argsort(-counts, axis=1, kind="stable"), axis=1)
     alone = (counts >= enough) & (rank < MOST_PATTERNS)
     periods = np.array([pattern.bit_count() for pattern in moments.patterns])
@@ -116,6 +120,8 @@ def split_by_stratum(
         present=as_slices(strata.present),
         sums=as_slices(strata.sums),
         products=as_slices(strata.products),
+        cubes=np.repeat(strata.cubes, count, axis=0),
+        peaks=np.repeat(strata.peaks, count, axis=0),
         null_cells=np.repeat(strata.null_cells, count, axis=0),
     )
     within = measure(apart, weights.reshape(slices * count, -1)).cells

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from forme_sql.design import Better, Design, ModelName
 from forme_sql.errors import FormeError, quote_list
-from forme_sql.findings import Check, Estimate, Verdict
+from forme_sql.findings import Estimate, Verdict
 from forme_sql.moments import Moments
-from forme_sql.stats.checks import LIFTS_ALIKE
+from forme_sql.stats.checks import MetricFindings
 from forme_sql.stats.models import find_models
 
 NEEDS: dict[ModelName, str] = {
@@ -23,7 +23,10 @@ class Choice(NamedTuple):
     model: ModelName
     reason: str
     after_failure: bool = False  # a test chose the model, so its p-values are too small
-    lifts_only: bool = False  # the periods agree on the relative scale alone
+
+
+# One metric's headline model, by treatment.
+Choices = dict[str, Choice]
 
 
 def require_models(design: Design, metrics: Iterable[Moments], pinned: ModelName | None) -> None:
@@ -45,62 +48,38 @@ def require_models(design: Design, metrics: Iterable[Moments], pinned: ModelName
 
 
 def choose_model(
-    models: Collection[ModelName], checks: Sequence[Check], pinned: ModelName | None
-) -> Choice:
-    lifts_only = any(check.message == LIFTS_ALIKE for check in checks)
-    return _choose(models, checks, pinned)._replace(lifts_only=lifts_only)
-
-
-def _choose(
-    models: Collection[ModelName], checks: Iterable[Check], pinned: ModelName | None
+    models: Collection[ModelName], found: MetricFindings, treatment: str, pinned: ModelName | None
 ) -> Choice:
     if pinned in models:
         assert pinned is not None
         return Choice(pinned, "The experiment file fixes this model.")
     if pinned == "cuped":
         return Choice("ttest", "The experiment file asks for cuped, but there is no baseline.")
-    outcomes = {check.check: check.passed for check in checks if check.p_value is not None}
-    steady = outcomes.get("equal_effects", True)
-    swaps = "ttest" not in models
+    statuses = {finding.check: finding.status for finding in found.findings}
     whole: ModelName = "cuped" if "cuped" in models else "ttest"
     if "common_effect" not in models:
         if whole == "cuped":
             return Choice(whole, "The groups are compared, allowing for their baselines.")
         return Choice(whole, "The groups are compared directly, as there is no baseline.")
-    if not steady and swaps:
-        return Choice(
-            "by_period", "The equal_effects check failed, so each period stands alone.", True
-        )
-    if not steady:
-        return Choice(whole, "The equal_effects check failed, so the periods count as one.", True)
-    if swaps and not outcomes.get("carryover", True):
-        return Choice(
-            "carryover", "The carryover check failed, so carry-over is allowed for.", True
-        )
-    if "equal_effects" not in outcomes:
+    if treatment in found.unsteady:
+        return Choice(whole, "The effect differs between periods, so they count as one.")
+    if statuses.get("equal_effects") == "failed":
+        reason = "The effect differs between periods, so each stands alone."
+        return Choice("by_period", reason, after_failure=True)
+    if statuses.get("carryover") == "failed":
+        reason = "The effect lingers, so carry-over is allowed for."
+        return Choice("carryover", reason, after_failure=True)
+    if statuses.get("equal_effects") != "passed":
         return Choice("common_effect", "One effect is fitted to all periods.")
     return Choice("common_effect", "The effect is alike in every period, so they are pooled.")
 
 
-def reach_verdict(rows: Sequence[Estimate], better: Better, alpha: float, void: bool) -> Verdict:
-    """The verdict on one treatment's headline rows. With one for each period, all must agree."""
-    # The relative row is the one that users see, where there is one.
-    shown = {
-        row.period: row
-        for scale in ("absolute", "relative")
-        for row in rows
-        if row.scale == scale and row.p_adjusted is not None
-    }
-    if not shown:
+def reach_verdict(rows: Sequence[Estimate], better: Better, alpha: float) -> Verdict:
+    """The verdict on one treatment's absolute headline rows. With one a period, all must agree."""
+    tested = [(row.estimate or 0, row.p_adjusted) for row in rows if row.p_adjusted is not None]
+    if not tested:
         return "no_estimate"
-    if void:
-        return "inconclusive"
-    rises = set()
-    for row in shown.values():
-        assert row.estimate is not None and row.p_adjusted is not None
-        if row.p_adjusted >= alpha:
-            return "no_clear_effect"
-        rises.add(row.estimate > 0)
-    if len(rises) > 1:
+    rises = {estimate > 0 for estimate, _ in tested}
+    if len(rises) > 1 or any(p_value >= alpha for _, p_value in tested):
         return "no_clear_effect"
     return "win" if rises == {better == "higher"} else "loss"

@@ -68,6 +68,10 @@ class Warehouse(ABC):
         """Create an empty table unless it exists. `key` names the columns that identify a run."""
         raise NotImplementedError
 
+    def add_columns(self, table: TableRows) -> None:
+        """Add these columns to an existing table, in which they are NULL."""
+        raise NotImplementedError
+
     def replace_rows(self, tables: Sequence[TableRows], key: Mapping[str, object]) -> None:
         """Replace each table's rows that match `key`: all or nothing, where the engine can."""
         raise NotImplementedError

@@ -94,6 +94,10 @@ class Driver(Warehouse):
     def create_table(self, table: TableRows, key: Collection[str]) -> None:
         self._execute(statements.create(table, self.dialect))
 
+    def add_columns(self, table: TableRows) -> None:
+        for statement in statements.add_columns(table, self.dialect):
+            self._execute(statement)
+
     def replace_rows(self, tables: Sequence[TableRows], key: Mapping[str, object]) -> None:
         with self._transaction():
             for statement in statements.replace(tables, key, self.dialect):

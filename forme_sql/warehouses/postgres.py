@@ -63,6 +63,10 @@ class Postgres(Driver):
         with self._transaction():
             super().create_table(table, key)
 
+    def add_columns(self, table: TableRows) -> None:
+        with self._transaction():
+            super().add_columns(table)
+
     def _in_transaction(self) -> bool:
         with self._failures():
             return bool(self.connection.info.transaction_status != _IDLE)

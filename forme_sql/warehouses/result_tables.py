@@ -1,4 +1,4 @@
-"""The tables that `--write` keeps. Dashboards read them, so format 1 never changes."""
+"""The tables that `--write` keeps. Dashboards read them, so a later format only adds columns."""
 
 import random
 import time
@@ -13,7 +13,9 @@ from forme_sql.warehouses import statements
 from forme_sql.warehouses.base import TableRows, Warehouse
 from forme_sql.warehouses.failures import Conflict
 
-FORMAT = 1
+FORMAT = 2
+# The columns that tables of format 1 lack.
+_ADDED_LATER = {"status"}
 _ATTEMPTS = 5
 _LONGEST_POSTGRES_NAME = 63  # in bytes; it cuts a longer one short without an error
 
@@ -35,6 +37,7 @@ _COLUMNS: dict[str, Columns] = {
         "p_value": "float",
         "passed": "boolean",
         "message": "text",
+        "status": "text",
     },
     "cells": {
         **_SCOPE,
@@ -66,21 +69,26 @@ class Writable(Protocol):
 
 
 def check_writable(warehouse: Warehouse, table: str) -> None:
-    """Refuse tables that are not ours, then create those that are missing.
+    """Refuse tables that are not ours, then create or migrate those that need it.
 
     Called before an analysis, it finds a wrong name or a missing right at no cost.
     """
     warehouse.require_writable()
     tables = empty_tables(table, warehouse.dialect).values()
-    for missing in [each for each in tables if not _exists_as_ours(warehouse, each)]:
+    for each, lacking in [(each, _lacking_columns(warehouse, each)) for each in tables]:
+        if not lacking:
+            continue
         failure = None
         try:
-            warehouse.create_table(missing, _KEY)
+            if lacking == each.columns:
+                warehouse.create_table(each, _KEY)
+            else:
+                warehouse.add_columns(replace(each, columns=lacking))
         except WarehouseError as error:
-            failure = error  # unless another writer has just created it
-        if not _exists_as_ours(warehouse, missing):
+            failure = error  # unless another writer has just done the same
+        if _lacking_columns(warehouse, each):
             raise failure or WarehouseError(
-                f"The table {missing.table} exists but cannot be read. Grant SELECT on it."
+                f"The table {each.table} exists but cannot be read. Grant SELECT on it."
             )
 
 
@@ -126,11 +134,13 @@ def _rows(result: Writable, part: str) -> Iterable[list[Any]]:
         yield [None if value is None else _PLAIN[kind](value) for value, kind in values]
 
 
-def _exists_as_ours(warehouse: Warehouse, table: TableRows) -> bool:
+def _lacking_columns(warehouse: Warehouse, table: TableRows) -> Columns:
+    """All of them if there is no such table. One that is not ours is refused."""
     try:
         columns = warehouse.columns(f"SELECT * FROM {table.table}")
     except WarehouseError:
-        return False  # if it is there after all, CREATE TABLE IF NOT EXISTS leaves it alone
+        # If it is there after all, CREATE TABLE IF NOT EXISTS leaves it alone.
+        return dict(table.columns)
     found = {name.lower(): kind for name, kind in columns.items()}
     if found.get("forme_format") == "integer":
         column = statements.column("forme_format", warehouse.dialect)
@@ -140,13 +150,13 @@ def _exists_as_ours(warehouse: Warehouse, table: TableRows) -> bool:
                 f"The table {table.table} holds results in format {newest}, and this release "
                 f"writes format {FORMAT}. Upgrade forme-sql, or write to another table."
             )
-    if found != table.columns:
-        differing = sorted({name for name, _ in found.items() ^ table.columns.items()})
+    lacking = {n: kind for n, kind in table.columns.items() if n in _ADDED_LATER - found.keys()}
+    if differing := sorted({name for name, _ in (found | lacking).items() ^ table.columns.items()}):
         raise FormeError(
             f"The table {table.table} exists and is not a table of forme_sql results (its columns "
             f"differ: {quote_list(differing, 4)}), so it was left alone. Write to another name."
         )
-    return True
+    return lacking
 
 
 def _holds_one_write(

@@ -105,6 +105,12 @@ def create(table: TableRows, dialect: str) -> str:
     return f"CREATE TABLE IF NOT EXISTS {table.table} ({columns})"
 
 
+def add_columns(table: TableRows, dialect: str) -> Iterator[str]:
+    for name, kind in table.columns.items():
+        definition = f"{column(name, dialect)} {type_name(kind, dialect)}"
+        yield f"ALTER TABLE {table.table} ADD COLUMN {definition}"
+
+
 def delete(table: TableRows, key: Mapping[str, object], dialect: str) -> str:
     return f"DELETE FROM {table.table} WHERE {matching(key, dialect)}"
 

@@ -47,7 +47,8 @@ def cells(metric="revenue", layout=CROSSOVER, **fields):
 
 
 def check(name="sample_ratio", passed=True, message="The groups are as planned.", **fields):
-    row = Check(name, None, None, None, 0.41 if passed else 0.0002, passed, message)
+    status = "passed" if passed else "failed"
+    row = Check(name, None, None, None, 0.41 if passed else 0.0002, passed, message, status)
     return row._replace(**fields)
 
 
@@ -90,7 +91,7 @@ def many_segment_values(n):
         where = {"segment": "city", "segment_value": f"v{i}"}
         estimates += effect(lift=i / 1000, **where)
         rows += cells(units=i, **where)
-    differs = check("segment_effects", False, "It differs.", metric="revenue", segment="city")
+    differs = check("segment_effects", status="warning", metric="revenue", segment="city")
     return result(estimates=estimates, cells=rows, checks=[check(), differs])
 
 

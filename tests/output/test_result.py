@@ -47,7 +47,7 @@ def test_the_stored_format_is_pinned():
     assert rows == {
         "estimates": ESTIMATE_FIELDS,
         "cells": [*where, "group", "period", "variant", "units", "value", "std_error", "note"],
-        "checks": ["check", *where, "p_value", "passed", "message"],
+        "checks": ["check", *where, "p_value", "passed", "message", "status"],
         "decisions": [
             *("metric", "variant", "better", "model", "reason", "verdict"),
             *("control_value", "traffic_saved"),

@@ -9,7 +9,6 @@ from rich.console import Console
 from forme_sql.design import Group
 from forme_sql.output.result import Units
 from forme_sql.output.terminal import print_result
-from forme_sql.stats.checks import PRESENCE
 from tests.output import examples
 
 
@@ -106,14 +105,12 @@ def test_of_many_periods_the_extremes_are_shown():
     ]
 
 
-@pytest.mark.parametrize(("metrics", "p", "said"), [(200, 0.01, 1), (200, 1e-5, 0), (10, 0.04, 0)])
-def test_chance_is_offered_only_where_it_explains_the_failures(metrics, p, said):
-    checks = [examples.check("carryover", metric=f"m{i}") for i in range(metrics)]
-    checks[0] = checks[0]._replace(passed=False, p_value=p)
-    text = words(examples.result(checks=checks))
-    assert (
-        text.count("chance") == text.count("1 of 200 metrics; chance alone fails about 10") == said
-    )
+def test_a_warning_is_shown_and_is_no_failure():
+    warning = examples.check("presence", message="Look at this.", status="warning")
+    text = words(examples.result(checks=[examples.check(), warning]))
+    assert "1 warning: presence." in text
+    assert "Checks passed: sample_ratio. Warning from presence: Look at this." in text
+    assert "FAILED" not in text
 
 
 def test_a_plain_test_claims_no_saving():
@@ -121,7 +118,7 @@ def test_a_plain_test_claims_no_saving():
 
 
 def test_a_check_that_could_not_be_tested_is_not_said_to_pass():
-    checks = [PRESENCE.judge(float("nan")), examples.check("skewness", p_value=None)]
+    checks = [examples.check(status="not_tested"), examples.check("skewness", p_value=None)]
     assert "Checks passed: skewness." in words(examples.result(checks=checks))
 
 

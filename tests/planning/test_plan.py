@@ -262,7 +262,8 @@ def test_no_history_is_refused():
 
 def test_a_doubtful_history_is_pointed_out():
     events = exact_history(TWO, size=3_000)
-    assert plan(events, mde="2%").notes == []
+    (note,) = plan(events, mde="2%").notes
+    assert "list all units in `assignments`" in note
     cut_short = events[(events.p == 1) | (events.id < 300)]
     whale = pd.concat([events, pd.DataFrame({"id": [-1, -1], "p": [1, 2], "x": 900.0})])
     for rows, mde, words in [

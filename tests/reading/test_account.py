@@ -119,8 +119,8 @@ def test_ids_that_never_join_are_refused():
         analyze(make_spec(), EVENTS, ASSIGNMENTS.assign(user_id=ASSIGNMENTS.user_id + 1000))
 
 
-def test_ids_that_mostly_fail_to_join_void_the_verdict():
-    result = analyze(make_spec(), EVENTS, ASSIGNMENTS.assign(user_id=ASSIGNMENTS.user_id + 360))
+def test_ids_that_nearly_all_fail_to_join_void_the_verdict():
+    result = analyze(make_spec(), EVENTS, ASSIGNMENTS.assign(user_id=ASSIGNMENTS.user_id + 394))
     assert not pick(result.checks, check="unassigned_units").passed
     assert result.decisions[0].verdict == "inconclusive"
 
@@ -154,7 +154,7 @@ def test_a_misspelt_group_is_named():
 def test_units_with_several_values_of_a_segment_stand_apart():
     result = analyze(make_spec(segments=["session", "country"]), EVENTS, ASSIGNMENTS)
     several = (EVENTS.groupby("user_id").session.nunique() > 1).sum()
-    assert pick(result.checks, check="segment_values").message.startswith(f"{several} unit")
+    assert pick(result.checks, check="segment_values").message.count(f"for {several} units")
     french = ASSIGNMENTS.query("country == 'FR'")
     alone = analyze(make_spec(), EVENTS, french)
     rows = [row.estimate for row in result.estimates if row.segment_value == "FR"]

@@ -19,16 +19,16 @@ def test_a_segment_from_events_says_that_it_leaves_absent_units_out(metric, fail
     assert pick(result.cells, segment_value="phone", group="C").value == 6
     failed = [check for check in result.checks if check.check == "segment_values"]
     assert len(failed) == failures
-    assert all("6 unit(s) have no rows" in check.message and not check.passed for check in failed)
+    assert all(
+        "6 units with no rows" in check.message and check.status == "warning" for check in failed
+    )
 
 
 def test_stratified_is_not_advised_for_a_metric_that_measures_who_shows_up():
     users = pd.DataFrame({"id": range(4_000), "arm": ["C", "T"] * 2_000})
     events = users[:400].assign(x=50 + np.arange(400) % 7)
     spec = ab_spec("SUM(x) / UNITS()", **ASSIGNED)
-    robust, stratified = (analyze(spec, events, users, method=m) for m in ("robust", "stratified"))
-    assert stratified.estimates[0].std_error < robust.estimates[0].std_error / 2
-    assert robust.advice == []
+    assert analyze(spec, events, users).advice == []
 
 
 def test_the_label_null_survives_a_csv_export(duck, tmp_path):

@@ -39,19 +39,26 @@ def test_only_a_grave_imbalance_voids_the_verdict(errors, verdict):
     baseline = values[:200, 0]
     values[200:, 0] = baseline + errors * baseline.std() * np.sqrt(2 / 200)
     found = analyze(CUPED, groups, per_active(CUPED, values))
-    assert not one(found.checks, check="baseline_balance").passed
+    status = one(found.checks, check="baseline_balance").status
+    assert status == ("warning" if verdict == "win" else "failed")
     assert found.decisions[0].verdict == verdict
 
 
-def test_presence_voids_a_metric_per_active_unit_and_no_other():
-    groups, values = simulate(AB, 500, lift=30)
+@pytest.mark.parametrize(
+    ("lift", "verdicts"),
+    [(1, ["inconclusive", "loss"]), (-1, ["loss", "loss"]), (30, ["win", "win"])],
+)
+def test_presence_voids_only_a_win_that_it_could_explain(lift, verdicts):
+    """Losing a quarter of the active units can move their mean by √(1/3) × 2.24 = 1.3."""
+    groups, values = simulate(AB, 500, lift=lift)
     values[400:500] = values[800:] = np.nan
     metrics = {"active": per_active(AB, values), "assigned": per_assigned(AB, values)}
     found = analyze(AB, groups, metrics)
     check, present = one(found.checks, check="presence"), np.isfinite(values).reshape(2, -1)
     assert check.p_value == pytest.approx(stats.ttest_ind(*present * 1.0).pvalue, rel=1e-6, abs=0)
     assert "UNITS()" in check.message
-    assert [each.verdict for each in found.decisions] == ["inconclusive", "win"]
+    assert [each.verdict for each in found.decisions] == verdicts
+    assert check.status == ("failed" if "inconclusive" in verdicts else "warning")
 
 
 def skewness_of(values, metric=per_active):
@@ -63,13 +70,13 @@ def test_skewness_asks_for_25_units_for_each_squared_unit_of_it():
     quantiles = stats.lognorm.ppf((np.arange(300) + 0.5) / 300, 1.1)
     needed = 25 * stats.skew(quantiles) ** 2
     check, _ = skewness_of(np.repeat(quantiles, 2))
-    assert not check.passed
+    assert check.status == "warning"
     assert (
         f"300 units in a group: the interval needs about {round(needed, -1):.0f} " in check.message
     )
     assert "LEAST" in check.message
-    assert skewness_of(np.repeat(quantiles, 2 * int(needed / 300 + 1)))[0].passed
-    assert skewness_of(np.repeat(np.minimum(quantiles, 5), 2))[0].passed
+    assert skewness_of(np.repeat(quantiles, 2 * int(needed / 300 + 1)))[0].status == "passed"
+    assert skewness_of(np.repeat(np.minimum(quantiles, 5), 2))[0].status == "passed"
 
 
 def test_one_dominant_unit_is_named():
@@ -82,16 +89,24 @@ def test_one_dominant_unit_is_named():
 def test_absent_units_do_not_make_a_metric_skewed(metric):
     values = np.random.default_rng(0).normal(100, 1, 1000)
     values[: 900 if metric is per_active else 500] = np.nan
-    assert skewness_of(values, metric)[0].passed
+    assert skewness_of(values, metric)[0].status == "passed"
 
 
 @pytest.mark.parametrize("common", [0, 1])
 @pytest.mark.parametrize(
-    ("events", "passed", "void"), [(8, False, True), (30, False, False), (80, True, False)]
+    ("events", "status", "decided"),
+    [
+        (2, "warning", False),
+        # The t-test calls 5 against 0 significant, and the exact test does not: p = 2 / 2⁵.
+        (5, "failed", False),
+        (8, "warning", True),
+        (30, "warning", True),
+        (80, "passed", True),
+    ],
 )
-def test_a_rare_outcome_warns_and_a_very_rare_one_has_no_verdict(events, passed, void, common):
+def test_a_very_rare_outcome_needs_an_exact_test_for_its_verdict(events, status, decided, common):
     values = np.full(4000, float(common))
     values[: 2 * events : 2] = 1 - common
     check, verdict = skewness_of(values)
-    assert (check.passed, verdict == "inconclusive") == (passed, void)
-    assert passed or ("Too rare an outcome" in check.message and "LEAST" not in check.message)
+    assert (check.status, verdict in ("win", "loss")) == (status, decided)
+    assert "LEAST" not in check.message

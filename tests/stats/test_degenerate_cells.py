@@ -119,4 +119,9 @@ def test_any_few_units_give_numbers_or_notes(design, method, metric, pool, size,
     rows = *found.estimates, *found.cells, *found.checks, *found.decisions
     assert all(math.isfinite(field) for row in rows for field in row if isinstance(field, float))
     for row in found.estimates:
-        assert row.note if row.std_error is None else row.ci_low < row.estimate < row.ci_high
+        if None in (row.std_error, row.ci_low, row.ci_high):
+            assert row.note
+        else:
+            # An estimate may be past -100% where its interval cannot be.
+            floor = -1 if row.scale == "relative" and row.ci_low == -1 else -math.inf
+            assert row.ci_low <= max(row.estimate, floor) <= row.ci_high

@@ -27,12 +27,18 @@ def test_metrics_fitted_together_equal_each_fitted_alone(method, most, monkeypat
         components = [simulate(design, 400, 2 * seed + i, lift=1 - i)[1] for i in (0, 1)]
         metrics[name] = make_units(design, formula, components, np.isfinite(first))
     labels = np.arange(800) % 2
-    together = analyze(design, groups, metrics, labels, method=method)
+    together = analyze(design, groups, metrics, labels, method=method, model="common_effect")
     for name, units in metrics.items():
-        alone = analyze(design, groups, {name: units}, labels, method=method)
+        alone = analyze(design, groups, {name: units}, labels, method=method, model="common_effect")
         for part in ("estimates", "cells", "checks", "decisions"):
             found, expected = (
-                [field for row in getattr(each, part) if row.metric == name for field in row]
+                # What a check makes of its p-value depends on how many metrics there are.
+                [
+                    field
+                    for row in getattr(each, part)
+                    if row.metric == name
+                    for field in (row[:5] if part == "checks" else row)
+                ]
                 for each in (together, alone)
             )
             assert found == pytest.approx(expected)

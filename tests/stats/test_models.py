@@ -7,7 +7,7 @@ from scipy import stats
 from forme_sql.errors import FormeError
 from tests.stats.helpers import analyze, effect, simulate
 from tests.stats.oracle import gls, with_covariance
-from validation.units import make_design, per_active
+from validation.units import make_design, per_active, treated
 
 T, CARRIED = {"variant": "T"}, {"variant": "T", "term": "carryover"}
 # Sequences, roles, model, and for each term its row and the cells that it moves.
@@ -55,8 +55,9 @@ def test_matches_textbook_gls(case):
     sequences, roles, model, terms = CASES[case]
     design = make_design(sequences, roles)
     sizes = 900 + 300 * np.arange(len(design.groups))
-    groups, values = simulate(design, sizes, lift=1.5, absent=0.3)
+    groups, values = simulate(design, sizes, absent=0.3)
     values *= 1 + 0.1 * np.arange(len(design.periods))
+    values += 1.5 * treated(design)[groups]
     pictures = [picture for _, picture in terms]
     paper, robust = (
         analyze(design, groups, per_active(design, values), method=method)

@@ -42,7 +42,7 @@ def test_a_value_that_the_variant_changes_is_caught():
     check = one(analyze(AB, groups, per_active(AB, values), labels).checks, check="segment_balance")
     expected = stats.chi2_contingency([[250, 250], [330, 170]], correction=False).pvalue
     assert check.p_value == pytest.approx(expected, rel=1e-9, abs=0)
-    assert not check.passed
+    assert check.status == "warning"
 
 
 def test_2000_values_with_thin_ones_among_them():
@@ -57,7 +57,7 @@ def test_2000_values_with_thin_ones_among_them():
     covered = [row.ci_low < 1 < row.ci_high for row in rows[100:]]
     assert len(covered) == 1900
     assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
-    assert not one(found.checks, check="segment_effects").passed
+    assert one(found.checks, check="segment_effects").status == "warning"
 
 
 def test_many_thin_values_at_unequal_shares_raise_no_false_alarm():

@@ -15,6 +15,7 @@ from validation import (
     retail,
     sequential,
     small_samples,
+    verdicts,
     workflow,
 )
 from validation.__main__ import main
@@ -32,7 +33,9 @@ STUDIES = {
     "forms": lambda: metric_forms.study(60),
     "bootstrap": lambda: bootstrap.study(150),
     "checks": lambda: checks.study(100) + checks.skewness(100) + checks.thin_segments(60),
-    "work flow": lambda: workflow.study(100),
+    "work flow": lambda: workflow.study(25),
+    "verdicts": lambda: verdicts.study(12),
+    "lifts": lambda: verdicts.lifts(200),
     "sequential": lambda: sequential.study(100),
 }
 

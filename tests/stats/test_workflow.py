@@ -36,8 +36,8 @@ def run(sequences, roles, lift=1.0, carried=0.0, **settings):
         ("C T", "be", -1, 0, "cuped", "loss"),
         ("C T", "ew", 1, 1, "ttest", "win"),
         ("CC TT", "bee", 0, 0, "common_effect", "no_clear_effect"),
-        ("CC TT", "bee", [0, 2, 1], 0, "cuped", "inconclusive"),
-        ("CC TT", "ee", [2, 1], 0, "ttest", "inconclusive"),
+        ("CC TT", "bee", [0, 2, 1], 0, "cuped", "win"),
+        ("CC TT", "ee", [2, 1], 0, "ttest", "win"),
         ("CT TC", "bee", 1, 0, "common_effect", "win"),
         ("CT TC", "bee", 1, 1, "by_period", "inconclusive"),
         (RERANDOMIZED, "ee", 1, 0, "common_effect", "win"),
@@ -101,11 +101,14 @@ def test_a_steady_lift_passes_on_periods_of_unequal_length(sequences):
     assert one(found.checks, check="equal_effects").passed
     assert found.decisions[0].verdict == "win"
     assert effect(found, "common_effect", "relative").estimate == pytest.approx(1 / 20)
-    assert "absolute effect differs" in effect(found, "common_effect").note
+    # The periods' control means are 140 and 60.
+    assert effect(found, "common_effect").estimate == pytest.approx(100 / 20)
 
     groups, values = exact(design, lift=[2, 1])
     found = analyze(design, groups, per_assigned(design, values * [7, 3]))
-    assert not one(found.checks, check="equal_effects").passed
+    assert one(found.checks, check="equal_effects").status == (
+        "failed" if design.swaps else "warning"
+    )
 
 
 def test_a_steady_absolute_effect_passes_on_periods_of_unequal_level():
@@ -129,8 +132,9 @@ def test_one_marginal_carry_over_among_many_metrics_does_not_decide_the_next_sta
     # 2.2 standard errors of √(2 / 200).
     metrics["marginal"] = per_active(design, exact(design, carried=0.22, correlation=0)[1])
     found = analyze(design, groups, metrics)
-    assert not one(found.checks, check="carryover", metric="marginal").passed
-    assert "chance gives among 20 metrics. Run the next stage as a crossover" in found.advice[0]
+    marginal = one(found.checks, check="carryover", metric="marginal")
+    assert (marginal.p_value < 0.05, marginal.status) == (True, "passed")
+    assert "Run the next stage as a crossover" in found.advice[0]
 
 
 RHO = 0.6

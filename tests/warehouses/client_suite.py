@@ -13,7 +13,7 @@ from forme_sql.warehouses.connect import connect, dialect_of
 from tests.warehouses.conformance.agreement import analyze, assert_right, assert_same, spec_of
 from tests.warehouses.conformance.cases import Case
 from tests.warehouses.engines import Table
-from tests.warehouses.writes import SUFFIXES, result, rows_of, stored, write
+from tests.warehouses.writes import SUFFIXES, as_format_1, result, rows_of, stored, write
 
 EVERY_KIND = {
     "integer": ("BIGINT", 7),
@@ -107,7 +107,16 @@ class TestWriting:
 
     def test_a_newer_format_is_left_alone(self, client):
         table = client.new_name("results")
-        client.execute(f"CREATE TABLE {table} AS SELECT 2 AS forme_format")
-        with pytest.raises(FormeError, match=r"format 2.*Upgrade"):
+        client.execute(f"CREATE TABLE {table} AS SELECT 3 AS forme_format")
+        with pytest.raises(FormeError, match=r"format 3.*Upgrade"):
             write(client.connection, table, result())
-        assert client.execute(f"SELECT * FROM {table}") == [(2,)]
+        assert client.execute(f"SELECT * FROM {table}") == [(3,)]
+
+    def test_tables_of_format_1_gain_their_new_column_in_place(self, client):
+        table, earlier = client.new_name("results"), result(as_of="2026-03-22", value=0.25)
+        with as_format_1():
+            write(client.connection, table, earlier)
+        write(client.connection, table, result())
+        assert stored(client, table) == [rows_of(earlier, result())] * 4
+        found = client.execute(f"SELECT DISTINCT forme_format, status FROM {table}_checks")
+        assert set(found) == {(1, None), (2, "passed")}

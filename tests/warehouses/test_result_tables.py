@@ -34,8 +34,8 @@ def test_tables_of_format_1_are_still_written_into(duck, read):
 
 def test_ours_with_a_newer_row_is_left_alone(duck, read):
     write(duck, "results", result())
-    duck.execute("UPDATE results_checks SET forme_format = 2 WHERE metric = 'a'")
-    with pytest.raises(FormeError, match="format 2"):
+    duck.execute("UPDATE results_checks SET forme_format = 3 WHERE metric = 'a'")
+    with pytest.raises(FormeError, match="format 3"):
         write(duck, "results", result(value=0.9))
     assert read() == [rows_of(result())] * 4
 

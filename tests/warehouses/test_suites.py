@@ -6,6 +6,7 @@ import pytest
 from tests.warehouses.client_suite import TestReading, TestWriting  # noqa: F401
 from tests.warehouses.conformance.awkward_suite import TestAwkwardInputs  # noqa: F401
 from tests.warehouses.conformance.suite import TestConformance  # noqa: F401
+from tests.warehouses.conformance.untidy_suite import TestUntidyData  # noqa: F401
 from tests.warehouses.crash_suite import TestCrashes  # noqa: F401
 from tests.warehouses.engines import DuckDBEngine
 from tests.warehouses.writes import stored

@@ -9,9 +9,10 @@ import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 from forme_sql.findings import Cell, Check, Decision, Estimate
-from forme_sql.warehouses import statements
+from forme_sql.warehouses import result_tables, statements
 from forme_sql.warehouses.base import Manners
 from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.result_tables import write_result
@@ -37,7 +38,11 @@ def result(experiment="checkout", as_of="2026-03-23", value=0.5, metrics=("a", "
             )
             for metric in metrics
         ],
-        checks=[Check("presence", m, None, None, value, True, "Fine.") for m in metrics if checks],
+        checks=[
+            Check("presence", m, None, None, value, True, "Fine.", "passed")
+            for m in metrics
+            if checks
+        ],
         cells=[Cell(m, None, None, "A", None, "new", 10, value, 0.1, None) for m in metrics],
         decisions=[
             Decision(m, "new", "higher", "ttest", "Why.", "win", value, None) for m in metrics
@@ -48,6 +53,18 @@ def result(experiment="checkout", as_of="2026-03-23", value=0.5, metrics=("a", "
 def write(connection, table, result):
     with connect(connection, Manners(result.experiment), writable=True) as warehouse:
         return write_result(warehouse, table, result)
+
+
+def as_format_1():
+    """Inside this, tables are made and written as they were before checks had a status."""
+
+    def earlier(tables):
+        return {p: {n: k for n, k in each.items() if n != "status"} for p, each in tables.items()}
+
+    layouts = {
+        name: earlier(getattr(result_tables, name)) for name in ("_COLUMNS", "TABLE_COLUMNS")
+    }
+    return patch.multiple(result_tables, FORMAT=1, **layouts)
 
 
 def stored(engine, table):

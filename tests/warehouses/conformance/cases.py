@@ -175,7 +175,7 @@ def _exposed(event_clock, exposure_clock):
         counted=[
             row
             for row in data.EVENTS
-            if row.week == "before" or grain(row.ts) >= grain(_exposure(row.user_id))
+            if (row.week == "before") != (grain(row.ts) >= grain(_exposure(row.user_id)))
         ],
         excluded={"exposed_too_late": 1},
         zones=_ZONES[:1],

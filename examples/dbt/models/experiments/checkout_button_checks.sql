@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 35cd9974f2342963 #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. aab93b338dea0f70 #}
 SELECT
   "experiment",
   "as_of",
@@ -9,6 +9,7 @@ SELECT
   "p_value",
   "passed",
   "message",
+  "status",
   "written_at",
   "forme_format"
 FROM {{ ref('checkout_button_fit') }}

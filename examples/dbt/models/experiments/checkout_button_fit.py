@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. feddcfbe12a1c2c7
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. f278b3e7d0452654
 # fmt: off
 from datetime import UTC, datetime
 
@@ -80,6 +80,7 @@ COLUMNS = {
     'check': 'TEXT',
     'passed': 'BOOLEAN',
     'message': 'TEXT',
+    'status': 'TEXT',
     'group': 'TEXT',
     'units': 'BIGINT',
     'value': 'DOUBLE',
@@ -103,7 +104,7 @@ def model(dbt, session):
     result = forme_sql.fit(EXPERIMENT, moments).to_dict()
     now = datetime.now(UTC)
     run = {name: value for name, value in result.items() if not isinstance(value, dict | list)}
-    run |= {'as_of': now.date(), 'written_at': now, 'forme_format': 1}
+    run |= {'as_of': now.date(), 'written_at': now, 'forme_format': 2}
     records = [run | row | {'part': part} for part in PARTS for row in result[part]]
     select = ', '.join(f'UNNEST(CAST(? AS {kind}[])) AS "{name}"' for name, kind in COLUMNS.items())
     values = [[record.get(name) for record in records] for name in COLUMNS]

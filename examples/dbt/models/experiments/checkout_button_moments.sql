@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 60216a15cf8cb49d #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 8ca3b54cc621a1e3 #}
 {{ config(materialized='table') }}
 {% if execute and target.type in ['bigquery', 'databricks', 'postgres', 'redshift', 'snowflake', 'spark', 'trino'] %}
   {{ exceptions.raise_compiler_error(
@@ -113,7 +113,7 @@ WITH forme_assignment_rows AS (
   FROM forme_units
 )
 SELECT
-  1 AS forme_format,
+  2 AS forme_format,
   'fp_91859ee98284fe17' AS fingerprint,
   'duckdb' AS expression_dialect,
   CAST(NULL AS TEXT) AS as_of,

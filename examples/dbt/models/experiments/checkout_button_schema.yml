@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 34bc20caeb36b4b7
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. f1070ad522165d81
 version: 2
 
 models:
@@ -78,7 +78,7 @@ models:
       - name: p_value
         description: NULL for a check that is not a statistical test.
       - name: passed
-        description: Whether it passed.
+        description: False only if it failed, and so took a verdict away.
         data_tests:
           - accepted_values:
               name: checkout_button_sample_ratio_passed
@@ -95,7 +95,9 @@ models:
                   "check" <> 'sample_ratio'
                 severity: warn
       - name: message
-        description: What it found and, after a failure, what to do.
+        description: What it found and, after a warning or a failure, what to do.
+      - name: status
+        description: One of passed, warning, failed and not_tested.
       - name: written_at
         description: When the result was written.
       - name: forme_format

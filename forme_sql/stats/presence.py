@@ -1,0 +1,145 @@
+"""Checks of who shows up, and of the units that a metric rests on.
+
+A mean over the active units compares unlike sets of units if the variant changes who is active.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from forme_sql.design import Design, ModelName
+from forme_sql.errors import quote_list
+from forme_sql.formula import Array
+from forme_sql.moments import Moments
+from forme_sql.stats.cells import measure, needs_active_units
+from forme_sql.stats.findings import EVERY_VERDICT, Comparison, Finding, Severity, Test
+from forme_sql.stats.fitter import Fitter
+from forme_sql.stats.inference import p_balanced
+from forme_sql.stats.linalg import diagonal, ratio
+from forme_sql.stats.models import with_role
+
+# A metric draws a warning if it rests on less than this share of all units, or of those with rows.
+_FEW_OF_ALL, _FEW_OF_THE_ACTIVE = 0.5, 0.9
+_PER_ASSIGNED = "`SUM(x) / UNITS()`"
+
+
+def p_presence(presence: Moments) -> Array:
+    """(S,): test that the share of units with a row is the same in all groups, in each period."""
+    columns = np.array(with_role(presence.windows, "experiment", "washout"))
+    cells = measure(presence).cells.select(columns)
+    # All of one group and none of another is a difference with no variance to test it by.
+    stark = (cells.flat & cells.offsets.any(axis=1)).any(axis=-1) & (cells.units.sum(axis=1) > 20)
+    return np.where(stark, 0, p_balanced(cells))
+
+
+def check_presence(
+    design: Design, presence: Moments, per_active: Mapping[str, Sequence[Comparison]]
+) -> Finding:
+    """`per_active` has each metric over active units, with its wins that selection may explain."""
+    periods = presence.present[..., with_role(presence.windows, "experiment", "washout")]
+    if (periods == presence.units[..., None]).all():
+        return Finding("presence", Severity.NONE, "Every unit shows up in every period.")
+    voids = tuple(win for wins in per_active.values() for win in wins)
+    if design.swaps:
+        voids = EVERY_VERDICT
+        consequence = (
+            "Where groups swap, units that a variant drove away are missing under the next one, "
+            "which biases every metric. Read the first period's effect in the by_period model, or "
+            "analyse that period alone."
+        )
+    elif per_active:
+        consequence = (
+            f"That biases {quote_list(per_active, 3)}, where only the active units count: a loss "
+            "may be smaller than it looks, or larger, and a small win may be none. A metric such "
+            f"as {_PER_ASSIGNED}, with an assignments table, counts every unit."
+        )
+    else:
+        consequence = "That is an effect in itself. No metric is biased by it."
+    test = Test(
+        "presence",
+        "Units show up equally often in every group.",
+        f"The variant seems to change who shows up. {consequence}",
+    )
+    return test.judge(p_presence(presence)[0]).voiding(*voids)
+
+
+@np.errstate(all="ignore")
+def selection_bias(fitter: Fitter, name: ModelName) -> Array:
+    """(S,): the most that a difference in who is active can add to a model's absolute effect.
+
+    Dropping any share p of the units moves their mean by at most √(p / (1 - p)) standard
+    deviations.
+    """
+    model, cells = fitter.models[name], fitter.measured.cells
+    windows = np.array(model.windows)[model.loadings.any(axis=(0, 2))]
+    active = ratio(cells.support, cells.units[..., None])[..., windows]
+    odds = active.max(axis=1) / np.where(active > 0, active, np.inf).min(axis=1) - 1
+    variances = (diagonal(cells.covariance)[..., windows] * active).max(axis=1)
+    biases = np.sqrt(variances * np.maximum(odds, 0)) * ~fitter.thin[:, windows]
+    return np.asarray(biases.max(axis=1))
+
+
+@np.errstate(all="ignore")
+def check_units_used(fitter: Fitter, names: Sequence[str], tests: int) -> list[Finding | None]:
+    """For each slice, the share of units that its metric rests on; None if that is all of them."""
+    cells = fitter.measured.cells.select(fitter.experiment_windows)
+    present = fitter.moments.present.sum(axis=2)[..., fitter.experiment_windows]
+    units, used = cells.units[..., None], cells.support
+    # With no assignments, a table of orders knows only of the units that converted.
+    always_one = (cells.flat & (cells.level == 1) & (present == units).all(axis=1)).all(axis=1)
+    of_all = ratio(used.sum(axis=1), units.sum(axis=1)).max(axis=1)
+    of_the_active = ratio(used.sum(axis=1), present.sum(axis=1)).max(axis=1)
+    # The `presence` check has tested the periods in which every active unit has a value.
+    skips = ((used != present) & (used > 0)).any(axis=1) & ~fitter.thin[
+        :, fitter.experiment_windows
+    ]
+    p_values = np.where(skips, _p_same_share(used, units), 1).min(axis=1) * skips.sum(axis=1)
+
+    findings: list[Finding | None] = []
+    for s, name in enumerate(names):
+        if always_one[s]:
+            findings.append(Finding("units_used", Severity.NOTABLE, _ALWAYS_ONE, name))
+        elif needs_active_units(fitter.moments) and of_all[s]:
+            p_value = min(p_values[s], 1) if skips[s].any() else None
+            findings.append(_units_used(name, of_all[s], of_the_active[s], p_value, tests))
+        else:
+            findings.append(None)
+    return findings
+
+
+_ALWAYS_ONE = (
+    "This metric is 1 for all of the units, since only units with a row are counted. If others "
+    "took part, list them all in `assignments`, and divide by UNITS()."
+)
+
+
+def _units_used(
+    name: str, of_all: float, of_the_active: float, p_value: float | None, tests: int
+) -> Finding:
+    share = f"{of_all:.0%}" if 0.095 <= of_all < 0.995 else f"{of_all:.1%}"
+    rests = f"This metric rests on {share} of the units"
+    fix = f"If the others should count as 0, write it as {_PER_ASSIGNED}."
+    finding = Finding("units_used", Severity.NONE, f"{rests}.", name)
+    if p_value is not None:
+        differs = f"{rests}, and the variant seems to change which have a value. {fix}"
+        finding = Test("units_used", finding.message, differs).judge(p_value, name, tests)
+    if finding.severity > Severity.NONE:
+        return finding
+    if of_the_active < _FEW_OF_THE_ACTIVE:
+        why = "it skips those whose values are all NULL"
+    elif of_all < _FEW_OF_ALL:
+        why = "it skips those with no row"
+    else:
+        return finding
+    return replace(finding, severity=Severity.NOTABLE, message=f"{rests}: {why}. {fix}")
+
+
+def _p_same_share(counts: Array, units: Array) -> Array:
+    """(S, W): Pearson's test that `counts` (S, G, W) are the same share of each group's units."""
+    tested = units * (counts > 0)
+    share = ratio(counts.sum(axis=1), tested.sum(axis=1))[:, None]
+    statistic = ratio((counts - share * tested) ** 2, tested * share * (1 - share)).sum(axis=1)
+    p_values = special.chdtrc((counts > 0).sum(axis=1) - 1, statistic)
+    return np.where(np.isnan(p_values), 1, p_values)
