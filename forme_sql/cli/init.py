@@ -50,6 +50,7 @@ def init(
     """
     from forme_sql.draft.data import open_file, open_table
     from forme_sql.draft.experiment import draft_experiment
+    from forme_sql.files.errors import UnclearFile
     from forme_sql.warehouses.base import Manners
     from forme_sql.warehouses.connect import connect as open_warehouse
 
@@ -68,8 +69,12 @@ def init(
         try:
             data = open_file(Path(source), file_format, db) if is_file else open_table(source, db)
             draft = draft_experiment(data, name, _seen_from(out, source) if is_file else source)
-        except FormeError as error:
-            raise _with_key_hint(error) from None
+        except UnclearFile as error:
+            if not error.setting:
+                raise
+            # The message names a key of the experiment file, which the user does not have yet.
+            hint = f"Here, give a key as in --key {shlex.quote(error.setting)}."
+            raise FormeError(f"{error} {hint}") from None
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         with out.open("x", encoding="utf-8") as file:
@@ -118,14 +123,3 @@ def _file_format(keys: tuple[str, ...]) -> "FileFormat":
         if problem["type"] == "extra_forbidden":
             reason = f"the keys are {', '.join(FileFormat.model_fields)}"
         raise FormeError(f"--key {problem['loc'][0]}: {reason}.") from None
-
-
-def _with_key_hint(error: FormeError) -> FormeError:
-    """Messages name keys of an experiment file, which the user does not have yet."""
-    from forme_sql.spec.file_format import FileFormat
-
-    named = re.search(f"`({'|'.join(FileFormat.model_fields)})(?:: ([^`]+))?`", str(error))
-    if not named:
-        return error
-    setting = shlex.quote(f"{named[1]}={(named[2] or 'VALUE').strip(chr(34))}")
-    return FormeError(f"{error} Here, give a key as in --key {setting}.")

@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from forme_sql.columns import Columns
 from forme_sql.errors import FormeError
-from forme_sql.files.convert import UnreadableColumn
+from forme_sql.files.errors import UnreadableColumn
 from forme_sql.files.needs import Needs
 from forme_sql.files.relation import read_file
 from forme_sql.query.dialects import Dialect, get_dialect

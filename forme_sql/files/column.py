@@ -70,5 +70,8 @@ class Column:
 class Unreadable(Exception):
     """A column cannot be read safely. The message will quote a cell from each set of shapes."""
 
-    def __init__(self, column: Column, reason: str, *examples: Collection[str]) -> None:
+    def __init__(
+        self, column: Column, reason: str, *examples: Collection[str], setting: str | None = None
+    ) -> None:
+        self.setting = setting
         self.column, self.reason, self.examples = column, reason, examples

@@ -8,6 +8,7 @@ from forme_sql.columns import NUMBER_KINDS, Columns
 from forme_sql.errors import FormeError
 from forme_sql.files import times
 from forme_sql.files.column import Column, Unreadable
+from forme_sql.files.errors import UnreadableColumn
 from forme_sql.files.infer import infer
 from forme_sql.files.needs import ROW_NUMBER, Needs
 from forme_sql.files.nodes import fill, named
@@ -19,15 +20,10 @@ from forme_sql.spec.file_format import FileFormat
 from forme_sql.warehouses.base import Warehouse
 
 
-class UnreadableColumn(FormeError):
-    def __init__(self, message: str, column: str = "") -> None:
-        super().__init__(message)
-        self.column = column
-
-
 def convert(
     table: Table, file_format: FileFormat, needs: Needs, warehouse: Warehouse
 ) -> tuple[exp.Expr, Columns]:
+    needs = needs.with_fields(table.columns)
     survey = Survey(warehouse, table.scan({}))
     columns = _columns(table, file_format, needs, survey)
     texts = [column for column in columns if column.kind is None]
@@ -36,7 +32,8 @@ def convert(
     try:
         infer(texts, survey, file_format, needs.timezone, table.point_is_usual)
     except Unreadable as refusal:
-        raise UnreadableColumn(_explain(refusal, table, survey), refusal.column.name) from None
+        message = _explain(refusal, table, survey)
+        raise UnreadableColumn(message, refusal.setting, refusal.column.name) from None
     kinds = {column.name: column.kind for column in columns if column.kind}
     source = _source(table, columns, survey.where)
     if needs.use(ROW_NUMBER) in ("id", "label") and ROW_NUMBER not in map(str.lower, table.columns):

@@ -11,6 +11,7 @@ from sqlglot import exp
 
 from forme_sql.errors import FormeError
 from forme_sql.files.cache import cached_copy
+from forme_sql.files.errors import UnclearFile
 from forme_sql.files.layout import Layout, find_layout, split_rows
 from forme_sql.files.needs import Needs
 from forme_sql.files.nodes import table_function
@@ -144,9 +145,10 @@ def _ragged(path: Path, number: int, row: Sequence[str], layout: Layout) -> Form
         if len(row) > len(layout.header)
         else "Complete or delete the row"
     )
-    return FormeError(
+    return UnclearFile(
         f"{path}, row {number:,}: {layout.delimiter.join(row)[:80]!r} has {len(row)} "
         f"field{'s' * (len(row) != 1)}, and the header in row {layout.skip + 1} has "
         f"{len(layout.header)}. {fix}; or if the header is misread, give `delimiter` or "
-        "`header_row`."
+        "`header_row`.",
+        "delimiter=CHARACTER",
     )

@@ -59,6 +59,7 @@ def _tidy(column: Column) -> bool:
             f"a spreadsheet's error ({UNCALCULATED} is a formula saved without its value). "
             "Correct the cell and save again, or list it under `missing` to read it as NULL.",
             ["error"],
+            setting="missing=VALUE",
         )
     return False
 
@@ -78,6 +79,7 @@ def _family(column: Column, guess_missing: bool) -> str:
             "which is not a number. Correct it, or list it under `missing` if it stands for no "
             f"value.{otherwise}",
             strays,
+            setting="missing=VALUE",
         )
     return family
 
@@ -120,5 +122,6 @@ def _read_booleans(column: Column) -> None:
             "which is neither true nor false. Correct it, list it under `missing` if it stands "
             f"for no value, or add {column.state('text')}.",
             column.found - {"boolean"},
+            setting="missing=VALUE",
         )
     column.settle("boolean", "BOOLEAN")

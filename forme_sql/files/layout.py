@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from forme_sql.errors import FormeError
+from forme_sql.files.errors import UnclearFile
 from forme_sql.files.needs import Needs
 from forme_sql.files.text import open_text
 from forme_sql.spec.file_format import FileFormat
@@ -43,9 +43,10 @@ def find_layout(path: Path, encoding: str, file_format: FileFormat, needs: Needs
                 score, skip = header
                 candidates.append((score, Layout(encoding, delimiter, skip, tuple(rows[skip]))))
     if not candidates:
-        raise FormeError(
+        raise UnclearFile(
             f"{path} has no row of column names where one was looked for. Add one, or give its "
-            "number as `header_row`."
+            "number as `header_row`.",
+            "header_row=NUMBER",
         )
     return max(candidates, key=lambda candidate: candidate[0])[1]
 

@@ -1,8 +1,8 @@
 """What an experiment needs of a file's columns, and how its names find theirs."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -42,6 +42,13 @@ class Needs:
 
     def kind(self, name: str) -> ColumnKind | None:
         return {_fold(stated): kind for stated, kind in self.stated.items()}.get(_fold(name))
+
+    def with_fields(self, columns: Collection[str]) -> "Needs":
+        """These needs, with each nested field that `values` names by its last key alone."""
+        loose = {*map(_fold, self.values)} - {*map(_fold, columns)}
+        nested = [name for name in columns if name.partition(".")[0] in columns]
+        fields = [name for name in nested if _fold(name.rpartition(".")[2]) in loose]
+        return replace(self, values=self.values.union(fields))
 
     def count_in(self, header: Sequence[str]) -> int:
         return len(self._uses.keys() & {_fold(cell) for cell in header})

@@ -56,6 +56,7 @@ def read_numbers(column: Column, stated: str | None, shown: set[str], point_is_u
             column,
             f'which does not fit `decimal: "{mark}"`. Correct the value or the key.',
             wrong,
+            setting="decimal=," if mark == "." else "decimal=.",
         )
     groups = {"three_after_comma", "comma_groups"}
     decimals = {"three_after_point"}
@@ -92,6 +93,7 @@ def _mark(column: Column, shown: set[str], point_is_usual: bool) -> str:
             f"with different decimal marks. Write all one way, or {_CHOOSE}.",
             points,
             found & _COMMA,
+            setting="decimal=.",
         )
     if own := marks_shown([column]):
         return own.pop()
@@ -106,4 +108,5 @@ def _mark(column: Column, shown: set[str], point_is_usual: bool) -> str:
         column,
         f"where the mark could set off decimals or thousands. To settle it, {_CHOOSE}.",
         found & _EITHER,
+        setting="decimal=.",
     )

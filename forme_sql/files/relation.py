@@ -6,7 +6,7 @@ from pathlib import Path
 from sqlglot import exp
 
 from forme_sql.columns import Columns
-from forme_sql.errors import FormeError, WarehouseError
+from forme_sql.errors import FormeError
 from forme_sql.files.convert import convert
 from forme_sql.files.delimited import delimited_table, open_part
 from forme_sql.files.needs import Needs
@@ -16,6 +16,7 @@ from forme_sql.files.table import Table
 from forme_sql.files.text import DAMAGE
 from forme_sql.spec.file_format import FileFormat
 from forme_sql.warehouses.base import Warehouse
+from forme_sql.warehouses.failures import RejectedInput
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,12 @@ def read_file(path: Path, file_format: FileFormat, needs: Needs, warehouse: Ware
 
         try:
             return read(irregular=False)
-        except WarehouseError as error:
-            if kind != "csv" or not _blames_file(error):
+        except RejectedInput:
+            if kind != "csv":
                 raise
         # A copy either mends what DuckDB stopped at, or names the row.
         return read(irregular=True)
-    except WarehouseError as error:
-        if not _blames_file(error):
-            raise
+    except RejectedInput as error:
         said = str(error).split("\n\n")[0].split("Try ")[0].strip()
         raise FormeError(f"{path} cannot be read. Correct it, or export it again. {said}") from None
     except DAMAGE as error:
@@ -88,8 +87,3 @@ def _table(
     else:
         parts = [open_part(path, file_format, needs, irregular) for path in files.paths]
     return delimited_table(origin, parts, needs)
-
-
-def _blames_file(error: WarehouseError) -> bool:
-    """A timeout or a lack of memory is no fault of the file's."""
-    return any(kind in str(error) for kind in ("Invalid", "IO Error", "Binder", "Conversion"))

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
 from sqlglot import exp
 
-from forme_sql.columns import Columns
 from forme_sql.errors import FormeError
 from forme_sql.files.cache import cached_copy
 from forme_sql.files.needs import Needs
@@ -15,14 +15,29 @@ from forme_sql.files.nodes import named, table_function
 from forme_sql.files.paths import Files, literal
 from forme_sql.files.table import Table
 from forme_sql.files.text import compression_of, duckdb_reads, encoding_of, open_bytes, open_text
+from forme_sql.query.sources import PATH_KEYS
 from forme_sql.warehouses.base import Warehouse
 
 _NESTED = re.compile(r"(STRUCT|MAP)\(.*|.*\]", re.DOTALL)
+_MOST_FIELDS = 1_000  # an object with more keys is a look-up table, and its keys are no columns
+
+
+@dataclass(frozen=True)
+class _Field:
+    """A column, or a field inside one."""
+
+    path: tuple[str, ...]
+    sql_type: str
+    inner: Sequence["_Field"]
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.path)
 
 
 def frame_table(name: str, needs: Needs, warehouse: Warehouse) -> Table:
     scan = exp.Table(this=exp.to_identifier(name, quoted=True))
-    return _table(f"The table {name!r}", scan, _describe(scan, warehouse), set(), needs)
+    return _table(f"The table {name!r}", scan, set(), needs, warehouse)
 
 
 def parquet_table(origin: str, files: Files, needs: Needs, warehouse: Warehouse) -> Table:
@@ -35,7 +50,7 @@ def parquet_table(origin: str, files: Files, needs: Needs, warehouse: Warehouse)
         # Otherwise the first file's types hold for all, and a later file's 1.5 becomes 2.
         options["union_by_name"] = True
     scan = table_function("read_parquet", files.pattern or [*map(literal, files.paths)], **options)
-    return _table(origin, scan, _describe(scan, warehouse), partitions, needs)
+    return _table(origin, scan, partitions, needs, warehouse)
 
 
 def json_table(
@@ -57,15 +72,33 @@ def json_table(
     )
     described = warehouse.run(f"DESCRIBE {_select_all(every_key)}").rows
     types = {row[0]: row[1] if _NESTED.fullmatch(row[1]) else "VARCHAR" for row in described}
-    scan = table_function("read_json", files, **options, columns=types)
-    plain = {name for name, sql_type in types.items() if sql_type == "VARCHAR"}
-    columns: Columns = {name: "text" if name in plain else "other" for name in types}
-    if not needs.count_in([*types]) and len(plain) < len(types) == 1:
+    columns = _fields(table_function("read_json", files, **options, columns=types), warehouse)
+    names = [*types, *(field.name for field in _nested(columns))]
+    needs = needs.with_fields(names)
+    if len(columns) == 1 and columns[0].sql_type.endswith("]") and not needs.count_in(names):
         raise FormeError(
-            f"{origin} holds its rows inside the key {next(iter(types))!r}. Save them as JSON "
-            "Lines, one object a row."
+            f"{origin} holds its rows inside the key {names[0]!r}. Save them as JSON Lines, one "
+            "object a row."
         )
-    return _table(origin, scan, columns, plain, needs)
+    # DuckDB's own guess would round long ids and choose an order for day and month.
+    untyped = {name for name, sql_type in types.items() if sql_type == "VARCHAR"} | {
+        field.name
+        for field in _nested(columns)
+        if needs.use(field.name) and not _NESTED.fullmatch(field.sql_type)
+    }
+    types = {column.name: _type_with_text(column, untyped) for column in columns}
+    scan = table_function("read_json", files, **options, columns=types)
+    return _table(origin, scan, untyped, needs, warehouse)
+
+
+def _type_with_text(field: _Field, as_text: set[str]) -> str:
+    """The field's SQL type, with VARCHAR for the fields that are named."""
+    if not field.inner:
+        return "VARCHAR" if field.name in as_text else field.sql_type
+    inner = [
+        f"{named(f.path[-1]).sql('duckdb')} {_type_with_text(f, as_text)}" for f in field.inner
+    ]
+    return f"STRUCT({', '.join(inner)})"
 
 
 def _readable_json(path: Path, stated: str | None) -> Path:
@@ -82,7 +115,16 @@ def _readable_json(path: Path, stated: str | None) -> Path:
     return cached_copy(path, encoding, ".json", write)
 
 
-def _table(origin: str, scan: exp.Expr, columns: Columns, untyped: set[str], needs: Needs) -> Table:
+def _table(
+    origin: str, scan: exp.Expr, untyped: set[str], needs: Needs, warehouse: Warehouse
+) -> Table:
+    """Each nested field becomes a column too, named by its path, as `properties.user_id`."""
+    columns = warehouse.columns(_select_all(scan))
+    if "other" in columns.values():
+        fields = [f for f in _nested(_fields(scan, warehouse)) if f.name not in columns]
+        added = [_value_at(field.path).as_(field.name, quoted=True) for field in fields]
+        scan = exp.select("*", *added).from_(scan).subquery() if added else scan
+        columns = warehouse.columns(_select_all(scan))
     names = dict(zip(columns, needs.clean_names([*columns], origin), strict=True))
     if any(old != new for old, new in names.items()):
         renamed = [named(old).as_(new, quoted=True) for old, new in names.items()]
@@ -95,8 +137,35 @@ def _table(origin: str, scan: exp.Expr, columns: Columns, untyped: set[str], nee
     )
 
 
-def _describe(scan: exp.Expr, warehouse: Warehouse) -> Columns:
-    return warehouse.columns(_select_all(scan))
+def _fields(scan: exp.Expr, warehouse: Warehouse, path: tuple[str, ...] = ()) -> list[_Field]:
+    """The scan's columns, or the fields of the struct at `path`, each with those inside it."""
+    select = _select_all(scan)
+    if path:
+        struct = exp.select(_value_at(path).as_("struct_value")).from_(scan).sql("duckdb")
+        select = f"SELECT struct_value.* FROM ({struct})"
+    described = warehouse.run(f"DESCRIBE {select}").rows
+    if path and len(described) > _MOST_FIELDS:
+        return []
+    fields = []
+    for key, sql_type, *_ in described:
+        is_struct = sql_type.startswith("STRUCT(") and sql_type.endswith(")")
+        within_reach = is_struct and len(path) + 1 < PATH_KEYS
+        inner = _fields(scan, warehouse, (*path, key)) if within_reach else []
+        fields.append(_Field((*path, key), sql_type, inner))
+    return fields
+
+
+def _nested(fields: Sequence[_Field]) -> list[_Field]:
+    """The innermost fields inside these."""
+    return [leaf for field in fields for f in field.inner for leaf in _nested([f]) or [f]]
+
+
+def _value_at(path: Sequence[str]) -> exp.Expr:
+    return (
+        exp.Dot.build([named(path[0]), *(named(key).this for key in path[1:])])
+        if path[1:]
+        else named(path[0])
+    )
 
 
 def _select_all(scan: exp.Expr) -> str:

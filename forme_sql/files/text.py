@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, TextIO, cast
 
 from forme_sql.errors import FormeError
+from forme_sql.files.errors import UnclearFile
 from forme_sql.spec.document import marked_encoding
 
 log = logging.getLogger("forme_sql")
@@ -61,9 +62,10 @@ def open_text(path: Path, encoding: str) -> Iterator[TextIO]:
                 file, "utf-8-sig" if encoding == "utf-8" else encoding, newline=""
             )
         except UnicodeError as error:
-            raise FormeError(
+            raise UnclearFile(
                 f"{path} is not {encoding} throughout ({error}). Name the right `encoding`, "
-                "or save the file again as UTF-8."
+                "or save the file again as UTF-8.",
+                "encoding=NAME",
             ) from None
 
 
@@ -122,10 +124,11 @@ def _is_western(chunk: bytes) -> bool:
 def _unknown_encoding(path: Path) -> FormeError:
     with open_bytes(path) as file:
         number, line = next((n, line) for n, line in enumerate(file, 1) if not _is_utf8(line))
-    return FormeError(
+    return UnclearFile(
         f"{path}, line {number:,}: {line.decode(errors='replace').strip()[:80]!r} is not UTF-8, "
         "and nothing shows what it is. Name the file's encoding, as in "
-        "`encoding: windows-1251` (or gbk, shift_jis, euc-kr), or save it again as UTF-8."
+        "`encoding: windows-1251` (or gbk, shift_jis, euc-kr), or save it again as UTF-8.",
+        "encoding=windows-1251",
     )
 
 

@@ -93,6 +93,7 @@ def _order(column: Column) -> str:
             "and leaves the rest. Export it again, or if the dates are right, add `date_order`.",
             found & _ISO,
             found & _ORDERED,
+            setting="date_order=dmy",
         )
     if found & {"day_first", "month_first"}:
         return "dmy" if "day_first" in found else "mdy"
@@ -102,6 +103,7 @@ def _order(column: Column) -> str:
         "and nothing in it shows which number is the day and which the month, so it is "
         f"ambiguous. Add `date_order: dmy` or `date_order: mdy`{third}.",
         found & _ORDERED,
+        setting="date_order=dmy",
     )
 
 
@@ -192,9 +194,13 @@ def _convert(column: Column, timezone: str) -> None:
 def _refuse(column: Column, shapes: set[str]) -> None:
     if "order" in column.repairs and shapes & _ORDERED:
         fix = "Correct it, or name the right order with `date_order`."
+        setting = "date_order=VALUE"
     else:
         fix = (
             "Write it as 2026-03-09, 2026-03-09 14:30:00 or 2026-03-09 14:30:00+01:00, "
             "or list it under `missing` if it stands for no value."
         )
-    raise Unreadable(column, f"which cannot be read as a date or time. {fix}", shapes)
+        setting = "missing=VALUE"
+    raise Unreadable(
+        column, f"which cannot be read as a date or time. {fix}", shapes, setting=setting
+    )

@@ -17,6 +17,7 @@ from openpyxl.utils import range_boundaries
 from forme_sql.errors import FormeError, quote_list, suggest
 from forme_sql.files.cache import cached_copy
 from forme_sql.files.delimited import Part
+from forme_sql.files.errors import UnclearFile
 from forme_sql.files.layout import HEAD_ROWS, Layout, find_header
 from forme_sql.files.needs import Needs
 from forme_sql.files.shapes import UNCALCULATED
@@ -64,9 +65,10 @@ def _choose_sheet(path: Path, file_format: FileFormat, needs: Needs) -> tuple[st
     most = max(needs.count_in(layout.header) for layout in layouts.values())
     best = [name for name, layout in layouts.items() if needs.count_in(layout.header) == most]
     if len(best) > 1:
-        raise FormeError(
+        raise UnclearFile(
             f"{path} has several sheets that could hold the data: {quote_list(best)}. "
-            f"Name one, as in `sheet: {best[0]}`."
+            f"Name one, as in `sheet: {best[0]}`.",
+            f"sheet={best[0]}",
         )
     return best[0], layouts[best[0]]
 

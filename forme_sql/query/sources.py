@@ -15,6 +15,8 @@ from forme_sql.query.dialects import Dialect
 from forme_sql.query.parsing import own_nodes
 
 _PLAIN = re.compile(r"[A-Za-z_][A-Za-z0-9_$]*")
+_KEY = r'"(?:[^"]|"")+"|`(?:[^`]|``)+`|[^.]+'
+PATH_KEYS = 4  # the most keys in the path of a nested field, with its column
 _KIND = "forme_kind"
 _NOT_NUMBERS: dict[ColumnKind | None, str] = {
     "text": "text",
@@ -25,11 +27,33 @@ _NOT_NUMBERS: dict[ColumnKind | None, str] = {
 
 
 def split_quotes(name: str) -> tuple[str, bool]:
-    """A column's name less its quotes, and whether it had any."""
+    """A column's name or a nested field's path less its quotes, and whether they enclosed it all.
+
+    >>> split_quotes('properties."Variant name"')
+    ('properties.Variant name', False)
+    """
+    keys = _path(name)
+    if len(keys) > 1:
+        return ".".join(key for key, _ in keys), False
+    return _unquoted(name)
+
+
+def _path(name: str) -> list[tuple[str, bool]]:
+    """The keys that a name's dots separate, each with whether it had quotes."""
+    keys = re.findall(_KEY, name)
+    return [_unquoted(key) for key in (keys if ".".join(keys) == name else [name])]
+
+
+def _unquoted(name: str) -> tuple[str, bool]:
     quote = name[:1]
     if len(name) > 2 and quote in '"`' and name.endswith(quote):
         return name[1:-1].replace(quote * 2, quote), True
     return name, False
+
+
+def dotted(column: exp.Column) -> str:
+    """A column of an expression as a name, or as a path such as `properties.revenue`."""
+    return ".".join(part.name for part in column.parts)
 
 
 def kind_of(node: exp.Expr) -> ColumnKind | None:
@@ -58,7 +82,7 @@ class BoundSource:
         bare, quoted = split_quotes(name)
         if self.columns is None:
             return self.stated_kind(bare) is not None
-        return bool(self._find(bare, quoted) or self._is_field(bare, quoted))
+        return bool(self._find(bare, quoted) or self._is_field(name))
 
     @property
     def never_null(self) -> frozenset[str]:
@@ -74,9 +98,9 @@ class BoundSource:
     def column(self, name: str) -> exp.Column:
         """A column that a key of the experiment file names."""
         bare, quoted = split_quotes(name)
-        if not self._is_field(bare, quoted):
+        if not self._is_field(name):
             return self._resolve(bare, quoted)
-        *path, last = (self._identifier(self.dialect.fold(part)) for part in bare.split("."))
+        *path, last = (self._identifier(self._spelling(*key)) for key in _path(name))
         column = exp.column(last, *reversed(path))
         column.meta[_KIND] = self.stated_kind(bare)
         return column
@@ -92,6 +116,8 @@ class BoundSource:
             if isinstance(part, exp.Column) and not part.table:
                 column = part.replace(self.resolve(part))
                 self._check_number(column, use)
+            elif isinstance(part, exp.Column) and self._lists_fields_of(path := dotted(part)):
+                self._check_number(part.replace(self._resolve(path, quoted=False)), use)
             elif part.is_string and wants_number(part, at_root=use == "double"):
                 raise FormeError(
                     f"{written_in.sql(part)} is text in {written_in.name}, where a number is "
@@ -120,7 +146,7 @@ class BoundSource:
                 f"{quote_list(self.columns, most=30)}."
             )
         if found is None:
-            found = name if quoted or not _PLAIN.fullmatch(name) else self.dialect.fold(name)
+            found = self._spelling(name, quoted)
         column = exp.Column(this=self._identifier(found))
         if self.dialect.table_hides_column and found.lower() == self.node.alias:
             column.set("table", self._identifier(found))
@@ -135,14 +161,29 @@ class BoundSource:
         alike = [other for other in known if other.casefold() == name.casefold()]
         return alike[0] if len(alike) == 1 else None
 
-    def _is_field(self, name: str, quoted: bool) -> bool:
-        """Whether this is a path into a struct column, such as `device.category`."""
-        parts = name.split(".")
-        if quoted or not 2 <= len(parts) <= 4 or not all(map(_PLAIN.fullmatch, parts)):
+    def _spelling(self, name: str, quoted: bool) -> str:
+        return name if quoted or not _PLAIN.fullmatch(name) else self.dialect.fold(name)
+
+    def _is_field(self, name: str) -> bool:
+        """Whether this is a path, such as `device.category`, that the warehouse must follow."""
+        keys, bare = _path(name), split_quotes(name)[0]
+        if not 2 <= len(keys) <= PATH_KEYS:
             return False
         if self.columns is None:
-            return True
-        return not self._find(name, quoted) and bool(self._find(parts[0], quoted))
+            # A name such as `No. of orders` or `Price (excl.tax)` is one column.
+            starts_plainly = keys[0][1] or _PLAIN.fullmatch(keys[0][0])
+            return bool(starts_plainly) and all(key == key.strip() for key, _ in keys)
+        is_listed = self._find(bare, quoted=False) or self._lists_fields_of(bare)
+        return not is_listed and bool(self._find(*keys[0]))
+
+    def _lists_fields_of(self, path: str) -> bool:
+        """Whether the columns settle if this field exists. A local file's list its fields."""
+        names = {name.casefold() for name in self.columns or ()}
+        first, *keys = path.casefold().split(".")
+        if first not in names or not any(name.startswith(f"{first}.") for name in names):
+            return False
+        # A listed field may be a map or JSON, whose own keys are not listed.
+        return not any(".".join([first, *keys[:n]]) in names for n in range(1, len(keys)))
 
     @staticmethod
     def _identifier(name: str) -> exp.Identifier:

@@ -15,6 +15,7 @@ from forme_sql.columns import ColumnKind, Columns, Statistics
 from forme_sql.errors import FormeError
 from forme_sql.warehouses.base import Rows, TableRows
 from forme_sql.warehouses.driver import Driver
+from forme_sql.warehouses.failures import RejectedInput, explain
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
@@ -95,6 +96,26 @@ class DuckDB(Driver):
                 if "lock" not in str(error) or time.monotonic() > give_up:
                     raise
                 time.sleep(0.1)
+
+    @contextmanager
+    def _failures(self, hint: str = "") -> Iterator[None]:
+        import duckdb
+
+        about_input = (
+            duckdb.Error,  # itself, and no subclass, for a damaged Parquet file
+            duckdb.BinderException,
+            duckdb.ConversionException,
+            duckdb.InvalidInputException,
+            duckdb.InvalidTypeException,
+            duckdb.IOException,
+        )
+        with super()._failures(hint):
+            try:
+                yield
+            except duckdb.Error as error:
+                if type(error) not in about_input:
+                    raise
+                raise RejectedInput(*explain(self.title, error, self._secrets, hint).args) from None
 
     def register(self, name: str, frame: object) -> None:
         """Show a pandas, Polars or Arrow frame as the table `name`, until `close`."""

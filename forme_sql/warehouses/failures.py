@@ -47,6 +47,10 @@ class Conflict(WarehouseError):
     """Another writer got there first. Nothing was changed, and the write can be tried again."""
 
 
+class RejectedInput(WarehouseError):
+    """DuckDB could not open, parse or convert what it was given, as opposed to a timeout."""
+
+
 def secrets_in(options: Mapping[str, object]) -> Iterator[str]:
     """The values among a connection's options that no message may show."""
     for key, value in options.items():
