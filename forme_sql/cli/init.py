@@ -86,7 +86,7 @@ def init(
     command = f"plan {path} --mde 2%" if draft.is_history else f"analyze {path}"
     # The URL may hold a password.
     where = "" if is_file else " --connect ..."
-    tell(f"Wrote {out}. Check each GUESS in it, then run: forme {command}{where}")
+    tell(f"Wrote {out}. Read each GUESS and QUESTION in it, then run: forme {command}{where}")
 
 
 def _name(source: str, is_file: bool) -> str:

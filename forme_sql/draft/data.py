@@ -1,6 +1,7 @@
 """The file or table that a draft is for, and aggregate queries of it in any dialect."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,19 @@ import sqlglot
 from sqlglot import exp
 
 from forme_sql.columns import Columns
-from forme_sql.errors import FormeError
+from forme_sql.errors import FormeError, WarehouseError
 from forme_sql.files.errors import UnreadableColumn
 from forme_sql.files.needs import Needs
 from forme_sql.files.relation import read_file
 from forme_sql.query.dialects import Dialect, get_dialect
 from forme_sql.query.parsing import parse_table
-from forme_sql.query.sources import BoundSource
+from forme_sql.query.sources import PATH_KEYS, BoundSource
 from forme_sql.query.times import Clock, as_label
 from forme_sql.spec.file_format import FileFormat
 from forme_sql.spec.model import Events, Spec
 from forme_sql.warehouses.base import Warehouse
+
+_HAVE_STRUCTS = ("bigquery", "databricks", "duckdb", "spark")
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,14 @@ class Data:
         relation = read_file(self.path, self.file_format, needs, self.warehouse)
         return replace(self, node=relation.source, columns=relation.columns)
 
+    def keys(self, name: str) -> list[str]:
+        """The keys of a nested field's path, or else the column's name alone."""
+        keys = name.split(".")
+        is_nested = self.columns.get(keys[0]) == "other" and len(keys) <= PATH_KEYS
+        return keys if is_nested else [name]
+
     def column(self, name: str) -> exp.Column:
-        return self._bound().column(in_quotes(name))
+        return self._bound().column(self._reference(name))
 
     def label(self, name: str) -> exp.Expr:
         return as_label(self.column(name))
@@ -53,7 +62,7 @@ class Data:
     def time(self, name: str) -> exp.Expr:
         """The column as a zone-less time, in UTC if it has a zone."""
         spec = Spec.model_construct(unit=name, events=Events.model_construct())
-        return Clock(spec, self._bound(), in_quotes(name)).as_kind("datetime")
+        return Clock(spec, self._bound(), self._reference(name)).as_kind("datetime")
 
     def ask(self, select: str, **values: exp.Expr) -> Sequence[Sequence[Any]]:
         """Run our own SELECT from `forme_rows`, which has these values as its columns."""
@@ -61,6 +70,16 @@ class Data:
         rows = exp.select(*listed).from_(self.node).where(self.where)
         query = sqlglot.parse_one(select, into=exp.Select, dialect="duckdb")
         return self.warehouse.run(self.dialect.sql(query.with_("forme_rows", rows))).rows
+
+    def count(self, select: str, **values: exp.Expr) -> int:
+        """How many rows a SELECT from `forme_rows` gives."""
+        return int(self.ask(f"SELECT COUNT(*) AS n FROM ({select}) AS counted", **values)[0][0])
+
+    def count_different(self, names: Sequence[str], where: exp.Expr | None = None) -> int:
+        """How many combinations of values these columns have, in the rows that meet `where`."""
+        values = {f"c{i}": self.label(name) for i, name in enumerate(dict.fromkeys(names))}
+        select = f"SELECT DISTINCT {', '.join(values)} FROM forme_rows WHERE kept"
+        return self.count(select, **values, kept=exp.paren(where or exp.true()))
 
     def commonest(self, name: str, most: int) -> list[str]:
         rows = self.ask(
@@ -70,8 +89,14 @@ class Data:
         )
         return [label for label, _ in rows]
 
+    def _reference(self, name: str) -> str:
+        return ".".join(map(in_quotes, self.keys(name)))
+
     def _bound(self) -> BoundSource:
-        return BoundSource("events", self.node, self.dialect, self.columns, self.stated)
+        # A table's nested fields are no columns of it, so their kinds have to be stated.
+        nested = {n: kind for n, kind in self.columns.items() if not self.path and self.keys(n)[1:]}
+        columns = {name: kind for name, kind in self.columns.items() if name not in nested}
+        return BoundSource("events", self.node, self.dialect, columns, nested | self.stated)
 
 
 def in_quotes(name: str) -> str:
@@ -81,7 +106,24 @@ def in_quotes(name: str) -> str:
 def open_table(name: str, warehouse: Warehouse) -> Data:
     dialect = get_dialect(warehouse.dialect)
     table = parse_table(name, dialect)
-    return Data(warehouse, table, warehouse.columns(f"SELECT * FROM {dialect.sql(table)}"))
+    data = Data(warehouse, table, warehouse.columns(f"SELECT * FROM {dialect.sql(table)}"))
+    return replace(data, columns=data.columns | _struct_fields(data, data.columns))
+
+
+def _struct_fields(data: Data, columns: Columns, path: tuple[str, ...] = ()) -> Columns:
+    """The fields inside those of these columns that are structs, each named by its path."""
+    found: Columns = {}
+    if data.dialect.name not in _HAVE_STRUCTS or len(path) + 1 >= PATH_KEYS:
+        return found
+    for key in (key for key, kind in columns.items() if kind == "other" and "." not in key):
+        struct = ".".join(data.dialect.sql(exp.to_identifier(k, quoted=True)) for k in (*path, key))
+        rows = f"SELECT {struct} AS forme_struct FROM {data.dialect.sql(data.node)}"
+        # Asking for its fields is the one portable way to tell a struct from an array or a map.
+        with suppress(WarehouseError):
+            fields = data.warehouse.columns(f"SELECT forme_struct.* FROM ({rows}) AS structs")
+            found |= {".".join([*path, key, k]): kind for k, kind in fields.items() if "." not in k}
+            found |= _struct_fields(data, fields, (*path, key))
+    return found
 
 
 def open_file(path: Path, file_format: FileFormat, warehouse: Warehouse) -> Data:

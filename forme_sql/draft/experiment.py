@@ -1,29 +1,20 @@
-"""Drafts an experiment file from a file's or table's columns, and marks each guess."""
+"""Drafts an experiment file from a file's or table's columns, and marks each guess and question."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from sqlglot import exp
 
 from forme_sql import limits
+from forme_sql.draft import text
 from forme_sql.draft.data import Data
-from forme_sql.draft.design import Design
+from forme_sql.draft.design import DesignLines, draft_design
 from forme_sql.draft.metrics import Outcomes, metric_lines, segment_columns
 from forme_sql.draft.profile import Profile, profile_columns
-from forme_sql.draft.roles import Roles, experiment_column, find_roles, has_role, others
-from forme_sql.draft.text import (
-    Lines,
-    column_key,
-    column_sql,
-    comment,
-    expression,
-    guess,
-    indented,
-    listing,
-    scalar,
-    switched_off,
-)
+from forme_sql.draft.repeats import Repeats, find_repeats
+from forme_sql.draft.roles import experiment_column, find_roles, has_role, variant_columns
+from forme_sql.draft.text import Lines, column_key, column_sql, expression, indented, scalar
 from forme_sql.errors import FormeError, quote_list
 from forme_sql.files.needs import ROW_NUMBER
 
@@ -34,105 +25,146 @@ class Draft(NamedTuple):
 
 
 def draft_experiment(data: Data, name: str, source: str) -> Draft:
-    """`source` is the file's path from the experiment file's folder, or the table's name."""
+    """Draft an experiment file.
+
+    Args:
+        data: The rows, from `open_file` or `open_table`.
+        name: The experiment's name.
+        source: The file's path from the experiment file's folder, or the table's name.
+
+    For orders.csv with the columns user_id, variant and revenue, and several rows a user, the
+    draft's text is this, less its comments:
+
+        name: orders
+        unit: user_id
+        control: control
+        events:
+          file: orders.csv
+          variant: variant
+        metrics:
+          revenue: SUM(revenue) / UNITS()
+          rows_per_unit: COUNT(*) / UNITS()
+    """
     for column, error in data.unreadable.items():
         if has_role(column):
             raise error
-    profiles = profile_columns(data)
-    origin = _origin(data, source)
-    if several := experiment_column(profiles):
-        data, where = _one_experiment(data, several)
-        origin += where
-        profiles = [p for p in profile_columns(data) if p.name != several.name]
-    roles = find_roles(profiles)
-    if data.path is None:
-        # Only a file's reader turns numbers into times.
-        roles = replace(roles, times=[p for p in roles.times if not p.is_number])
-        if not roles.units:
-            origin[0] = f"query: {expression(_numbered_rows(data, profiles[0].name))}"
-    design = Design(data, roles, origin)
+    data, profiles, chosen = _one_experiment(data, profile_columns(data))
+    data, roles = find_roles(data, profiles)
+    design = draft_design(data, roles)
+    repeats = find_repeats(data, profiles, roles)
     rest = [p for p in profiles if p.name not in roles.names]
-    is_log = _is_log(data, roles)
-    has_baseline = any(period.role == "baseline" for period in design.periods)
-    metrics = Outcomes(data, rest, is_log).metrics(with_baselines=not has_baseline)
+    outcomes = Outcomes(data, rest, repeats.shape, roles.unit if roles.is_unit_settled else None)
+    metrics = outcomes.metrics(with_baselines=not design.timeline.has_baseline)
     if not metrics:
         raise next(iter(data.unreadable.values()), None) or FormeError(
             f"{source} has no column of numbers or flags that vary, among "
             f"{quote_list(data.columns)}. Name the data that holds the outcomes."
         )
+    origin = _origin(data, source, profiles, repeats, is_numbered=not roles.unit)
     blocks = [
-        comment("Drafted by `forme init`. Check each GUESS before you rely on a result."),
-        [f"name: {scalar(name)}", *_unit(roles), *design.control],
-        ["events:", *indented([*origin, *design.events])],
+        text.comment("Drafted by `forme init`. Answer each QUESTION, and check each GUESS."),
+        [f"name: {scalar(name)}", *roles.unit_lines, *design.control],
+        ["events:", *indented([*origin, *chosen.lines, *design.events])],
+        _assignments(origin, design, chosen),
         design.groups,
-        design.timeline,
-        metric_lines(metrics, rest, is_log),
+        design.timeline.lines,
+        _metrics(metric_lines(metrics, rest), repeats, _can_drop_repeats(data)),
         _segments(rest),
         _left_out(data),
     ]
-    text = "\n\n".join("\n".join(block) for block in blocks if block)
-    return Draft(text + "\n", is_history=not roles.variants)
+    drafted = "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+    return Draft(drafted, is_history=not roles.variant)
 
 
-def _origin(data: Data, source: str) -> Lines:
-    keys = data.file_format.model_dump(exclude_none=True)
-    return [
-        f"{'file' if data.path else 'table'}: {scalar(source)}",
-        *(f"{k}: {listing(x) if k == 'missing' else scalar(str(x))}" for k, x in keys.items()),
-    ]
+@dataclass(frozen=True)
+class _Chosen:
+    """The one experiment that is drafted, where the data holds several."""
+
+    condition: str | None = None
+    lines: Sequence[str] = ()
 
 
-def _one_experiment(data: Data, column: Profile) -> tuple[Data, Lines]:
+def _one_experiment(data: Data, profiles: list[Profile]) -> tuple[Data, list[Profile], _Chosen]:
+    if not (column := experiment_column(profiles)):
+        return data, profiles, _Chosen()
     labels = data.commonest(column.name, 12)
     value = exp.Literal.number(labels[0]) if column.is_number else exp.Literal.string(labels[0])
-    where = f"{column_sql(column.name, data.dialect)} = {data.dialect.sql(value)}"
-    return replace(data, where=data.column(column.name).eq(value)), [
-        *guess(f"of the experiments {quote_list(labels)}, this takes the one with most rows."),
-        f"where: {expression(where)}",
-    ]
+    condition = kept = f"{column_sql(column.name, data)} = {data.dialect.sql(value)}"
+    where: exp.Expr = data.column(column.name).eq(value)
+    variant = next(iter(variant_columns([p for p in profiles if p != column])), None)
+    if variant and variant.filled < variant.rows and column.filled < column.rows:
+        # In an event stream, the outcomes belong to no one experiment.
+        kept += f" OR {column_sql(column.name, data)} IS NULL"
+        where = where.or_(data.column(column.name).is_(exp.Null()))
+    data = replace(data, where=where)
+    why = f"of the experiments {quote_list(labels)}, this takes the one with most rows."
+    chosen = _Chosen(condition, [*text.guess(why), f"where: {expression(kept)}"])
+    return data, [p for p in profile_columns(data) if p.name != column.name], chosen
 
 
-def _numbered_rows(data: Data, first: str) -> str:
-    number = f"ROW_NUMBER() OVER (ORDER BY {column_sql(first, data.dialect)}) AS {ROW_NUMBER}"
-    return f"SELECT *, {number} FROM {data.dialect.sql(data.node)}"
+def _origin(
+    data: Data, source: str, profiles: list[Profile], repeats: Repeats, is_numbered: bool
+) -> Lines:
+    """The keys that name the source and say how to read it."""
+    lines = [f"{'file' if data.path else 'table'}: {scalar(source)}"]
+    rows: str = data.dialect.sql(data.node)
+    if repeats.harm_metrics and _can_drop_repeats(data):
+        lines = [f"query: {expression(f'SELECT DISTINCT * FROM {rows}')}"]
+        rows = f"(SELECT DISTINCT * FROM {rows}) AS different_rows"
+    if is_numbered and not data.path:
+        number = f"ROW_NUMBER() OVER (ORDER BY {column_sql(profiles[0].name, data)})"
+        lines = [f"query: {expression(f'SELECT *, {number} AS {ROW_NUMBER} FROM {rows}')}"]
+    for key, value in data.file_format.model_dump(exclude_none=True).items():
+        lines.append(f"{key}: {text.listing(value) if key == 'missing' else scalar(str(value))}")
+    if data.stated:
+        kinds = ", ".join(f"{column_key(name)}: {kind}" for name, kind in data.stated.items())
+        lines.append(f"columns: {{{kinds}}}")
+    return lines
 
 
-def _unit(roles: Roles) -> Lines:
-    if not roles.units:
-        return [
-            *guess("no column looks like an id, so each row is taken to be a unit of its own."),
-            f"unit: {ROW_NUMBER}",
-        ]
-    unit = roles.units[0]
+def _can_drop_repeats(data: Data) -> bool:
+    """Only a table takes a query, and warehouses cannot compare nested values for DISTINCT."""
+    return not data.path and "other" not in data.columns.values()
+
+
+def _assignments(origin: Lines, design: DesignLines, chosen: _Chosen) -> Lines:
+    if not design.assignments:
+        return []
+    conditions = " AND ".join(filter(None, [chosen.condition, design.assigning_rows]))
+    where = [f"where: {expression(conditions)}"] if conditions else []
     return [
-        *guess(
-            f"this is what was randomized: {unit.distinct:,} units in {unit.rows:,} rows."
-            + others(roles.units)
-        ),
-        f"unit: {column_key(unit.name)}",
+        *text.comment("These rows say who got what. A unit's other rows count too."),
+        "assignments:",
+        *indented([*origin, *where, *design.assignments]),
     ]
 
 
-def _is_log(data: Data, roles: Roles) -> bool:
-    """Whether a unit has several rows in a period, beyond a few duplicates."""
-    if roles.one_row_per_unit:
-        return False
-    cells = roles.units[0].distinct
-    if roles.periods:
-        ((cells,),) = data.ask(
-            "SELECT COUNT(*) AS n FROM (SELECT DISTINCT u, p FROM forme_rows) AS cells",
-            u=data.label(roles.units[0].name),
-            p=data.label(roles.periods[0].name),
+def _metrics(entries: Lines, repeats: Repeats, can_drop_repeats: bool) -> Lines:
+    lines = ["metrics:", *indented(entries)]
+    found = f"{repeats.rows:,} row(s) are exact duplicates of others"
+    if not repeats.rows:
+        return lines
+    if not repeats.are_copies:
+        why = (
+            f"are repeated rows separate events? {found}, as can happen by chance, and each "
+            "counts. If they are copies, remove them from the data."
         )
-    return bool(roles.units[0].filled > 1.05 * cells)
+        return [*text.question(why), *lines]
+    if not repeats.harm_metrics or can_drop_repeats:
+        return [*text.guess(f"{found}. They are taken for copies, and count once."), *lines]
+    why = (
+        f"are repeated rows separate events? {found}, and look like copies, which would inflate "
+        "these metrics. Remove them from the data if they are, and then switch the metrics on."
+    )
+    return [*text.question(why), *text.switched_off(lines)]
 
 
 def _segments(columns: Sequence[Profile]) -> Lines:
     if not (names := segment_columns(columns)[: limits.SEGMENTS]):
         return []
     return [
-        *comment("To break results down by columns that the experiment cannot have changed:"),
-        *switched_off([f"segments: [{', '.join(map(column_key, names))}]"]),
+        *text.comment("To break results down by columns that the experiment cannot have changed:"),
+        *text.switched_off([f"segments: [{', '.join(map(column_key, names))}]"]),
     ]
 
 
@@ -140,4 +172,4 @@ def _left_out(data: Data) -> Lines:
     notes = [f"Left out: {error}" for error in data.unreadable.values()]
     if len(data.columns) > limits.DRAFT_COLUMNS:
         notes.append(f"Only the first {limits.DRAFT_COLUMNS} columns were looked at.")
-    return [line for note in notes for line in comment(note)]
+    return [line for note in notes for line in text.comment(note)]

@@ -1,4 +1,4 @@
-"""A first metric for each column that looks like an outcome."""
+"""A metric for each column that measures something, and the columns that could be segments."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,89 +6,125 @@ from dataclasses import dataclass
 from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
 from forme_sql.draft.profile import Profile
-from forme_sql.draft.text import Lines, column_sql, comment, expression, guess, indented, scalar
+from forme_sql.draft.text import (
+    Lines,
+    column_sql,
+    comment,
+    expression,
+    guess,
+    indented,
+    question,
+    scalar,
+    switched_off,
+)
 from forme_sql.errors import quote_list
 
 _MOST_EVENT_NAMES = 12
-_YES = {("n", "y"), ("no", "yes"), ("f", "t"), ("false", "true")}
+_FEW_MISSING = 0.2  # up to this share of empty cells are taken for values that were not measured
 
 
 @dataclass(frozen=True)
-class Metric:
+class DraftedMetric:
     name: str
     sql: str
     baseline: str | None = None
+    # The SQL for the other meaning of an empty cell, where the data cannot show which is right.
+    alternative: str | None = None
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The columns that play no other part, and whether a unit has several rows in a period."""
+    """The columns that play no other part, and how a unit's rows are to be combined."""
 
     data: Data
     columns: Sequence[Profile]
-    is_log: bool
+    shape: str  # as in `Repeats`
+    unit: str | None  # None where the user has yet to name it
 
-    def metrics(self, with_baselines: bool) -> list[Metric]:
-        measured = [p for p in self.columns if _is_measure(p)]
+    def metrics(self, with_baselines: bool) -> list[DraftedMetric]:
+        measured = [p for p in self.columns if p.is_measure]
         before = [p for p in measured if v.has(p.words, v.BEFORE)]
         after = [p for p in measured if p not in before] or before
-        metrics = []
-        for p in after:
-            paired = _baseline_of(p, after, before) if with_baselines else None
-            baseline = self._baseline_sql(paired) if paired else None
-            metrics.append(Metric(p.name, self._sql(p), baseline))
+        metrics = [
+            self._metric(p, _baseline_of(p, after, before) if with_baselines else None)
+            for p in after
+        ]
         metrics += [*self._click_through(after), *self._events()]
-        if self.is_log:
-            metrics.append(Metric("rows_per_unit", "AVG(COUNT(*))"))
+        if self.shape == "log":
+            metrics.append(DraftedMetric("rows_per_unit", "COUNT(*) / UNITS()"))
+        # Of two metrics with one name, the first stays.
         return list({metric.name.strip(): metric for metric in reversed(metrics)}.values())[::-1]
 
-    def _value(self, p: Profile) -> str:
-        column = column_sql(p.name, self.data.dialect)
-        if p.kind != "text":
-            return column
-        no, yes = map(self.data.dialect.text, (p.low, p.high))
-        return f"CASE {column} WHEN {yes} THEN 1 WHEN {no} THEN 0 END"
+    def _metric(self, p: Profile, earlier: Profile | None) -> DraftedMetric:
+        # A unit's value from before the experiment is repeated on each of its rows.
+        baseline = self._mean(earlier, once=self.shape != "one") if earlier else None
+        mean = self._mean(p, once=self.shape == "copies")
+        total = f"SUM({self._value(p, once=self.shape == 'copies')}) / UNITS()"
+        if self.shape == "log" and p.is_flag:
+            return DraftedMetric(p.name, self._share_of_units(f"{self._value(p)} = 1"), baseline)
+        if v.has(p.words, v.AVERAGED):
+            return DraftedMetric(p.name, mean, baseline)
+        empty = 1 - p.filled / p.rows
+        if self.shape == "log" or (empty and (v.has(p.words, v.AMOUNTS) or p.distinct == 1)):
+            return DraftedMetric(p.name, total, baseline)
+        # A column that spells out its zeros does not mean zero by an empty cell.
+        is_clear = empty <= _FEW_MISSING or p.nonzero < p.filled
+        return DraftedMetric(p.name, mean, baseline, None if is_clear else total)
 
-    def _sql(self, p: Profile) -> str:
-        value = self._value(p)
-        if not self.is_log or v.has(p.words, v.AVERAGED):
-            return f"AVG({value})"
-        if p.is_flag or p.kind == "text":
-            return f"AVG(MAX({value}))"
-        # A log leaves an amount empty where there was none, and such a unit still counts.
-        return f"AVG(SUM({value}))" if p.filled == p.rows else f"AVG(SUM(COALESCE({value}, 0)))"
+    def _mean(self, p: Profile, once: bool) -> str:
+        return f"AVG({self._value(p, once)})"
 
-    def _baseline_sql(self, p: Profile) -> str:
-        return f"AVG(MAX({self._value(p)}))" if self.is_log else f"AVG({self._value(p)})"
+    def _value(self, p: Profile, once: bool = False) -> str:
+        """The column as a number. `once` counts it once for a unit, however many rows repeat it."""
+        value = column_sql(p.name, self.data)
+        if p.kind == "text":
+            no, yes = map(self.data.dialect.text, (p.low, p.high))
+            value = f"CASE {value} WHEN {yes} THEN 1 WHEN {no} THEN 0 END"
+        elif p.kind == "boolean":
+            value = f"CAST({value} AS INT)"
+        return f"MAX({value})" if once else value
 
-    def _click_through(self, measured: Sequence[Profile]) -> Iterator[Metric]:
-        named = {"".join(p.words): self._value(p) for p in measured}
+    def _share_of_units(self, condition: str) -> str:
+        if not self.unit:
+            return f"SUM(MAX(CASE WHEN {condition} THEN 1 ELSE 0 END)) / UNITS()"
+        unit = column_sql(self.unit, self.data)
+        return f"COUNT(DISTINCT CASE WHEN {condition} THEN {unit} END) / UNITS()"
+
+    def _click_through(self, measured: Sequence[Profile]) -> Iterator[DraftedMetric]:
+        named = {"".join(p.words): self._value(p, once=self.shape == "copies") for p in measured}
         views = next((named[word] for word in v.VIEWS if word in named), None)
         if views and "clicks" in named:
-            yield Metric("click_through", f"SUM({named['clicks']}) / SUM({views})")
+            yield DraftedMetric("click_through", f"SUM({named['clicks']}) / SUM({views})")
 
-    def _events(self) -> Iterator[Metric]:
-        """The share of units with each kind of event."""
+    def _events(self) -> Iterator[DraftedMetric]:
+        """The share of units with each kind of event, but for the exposure that they all have."""
         for p in filter(_names_events, self.columns):
-            column = column_sql(p.name, self.data.dialect)
             for label in self.data.commonest(p.name, _MOST_EVENT_NAMES):
-                happened = f"CASE WHEN {column} = {self.data.dialect.text(label)} THEN 1 ELSE 0 END"
-                yield Metric(label, f"AVG(MAX({happened}))")
+                happened = f"{column_sql(p.name, self.data)} = {self.data.dialect.text(label)}"
+                if not v.has(v.words(label), v.EXPOSURES):
+                    yield DraftedMetric(label, self._share_of_units(happened))
 
 
-def metric_lines(metrics: Sequence[Metric], columns: Sequence[Profile], is_log: bool) -> Lines:
-    nested = " In AVG(SUM(x)), SUM runs within each unit and AVG over the units." * is_log
-    lines = guess(f"each metric is a SQL aggregate. Keep those that you decide on.{nested}")
+def metric_lines(metrics: Sequence[DraftedMetric], columns: Sequence[Profile]) -> Lines:
+    """The entries under `metrics`."""
+    lines = guess(
+        "each metric is a SQL aggregate. Keep those that you decide on. AVG skips empty cells, "
+        "while with `/ UNITS()` an empty cell or a unit with no rows counts as zero."
+    )
     if any(metric.baseline for metric in metrics):
         lines += guess("each `baseline` was measured before the experiment began.")
-    lines.append("metrics:")
     for metric in metrics:
-        keys = [f"baseline: {expression(metric.baseline)}"] if metric.baseline else []
-        keys += ["better: lower"] * v.has(v.words(metric.name), v.LOWER_IS_BETTER)
-        name, sql = scalar(metric.name), expression(metric.sql)
-        long_form = [f"{name}:", *indented([f"sql: {sql}", *keys])]
-        lines += indented(long_form if keys else [f"{name}: {sql}"])
-    written = " ".join(f"{metric.sql} {metric.baseline}" for metric in metrics)
+        if metric.alternative:
+            lines += question(
+                f"what does an empty {metric.name!r} mean? Switch on the first metric if it was "
+                "not measured, and the second if it is zero."
+            )
+            lines += switched_off(
+                [*_entry(metric, metric.sql), *_entry(metric, metric.alternative)]
+            )
+        else:
+            lines += _entry(metric, metric.sql)
+    written = " ".join(f"{metric.name} {metric.sql} {metric.baseline}" for metric in metrics)
     if unused := [p.name for p in columns if p.is_number and p.name not in written]:
         lines += comment(f"Numbers that no metric uses: {quote_list(unused)}.")
     return lines
@@ -99,18 +135,17 @@ def segment_columns(columns: Sequence[Profile]) -> list[str]:
         p.name
         for p in columns
         if p.kind == "text" and 2 <= p.distinct <= 50 and not p.is_unique
-        if not _is_measure(p) and not _names_events(p)
+        if not p.is_measure and not _names_events(p)
     ]
 
 
-def _is_measure(p: Profile) -> bool:
-    if p.kind == "text":
-        return p.distinct == 2 and (p.low.lower(), p.high.lower()) in _YES
-    # A column with no name is the index of a data frame.
-    nameless = p.words[:1] in (("column",), ("unnamed",)) or not p.name.strip()
-    attribute = not v.without(p.words, v.ATTRIBUTES) or v.has(p.words[-1:], v.ATTRIBUTES[:1])
-    measurable = (p.is_number or p.kind == "boolean") and p.distinct > 1
-    return measurable and not (nameless or v.is_id(p.words) or (p.words and attribute))
+def _entry(metric: DraftedMetric, sql: str) -> Lines:
+    keys = [f"baseline: {expression(metric.baseline)}"] if metric.baseline else []
+    if v.has(v.words(metric.name), v.LOWER_IS_BETTER):
+        keys.append("better: lower")
+    if not keys:
+        return [f"{scalar(metric.name)}: {expression(sql)}"]
+    return [f"{scalar(metric.name)}:", *indented([f"sql: {expression(sql)}", *keys])]
 
 
 def _names_events(p: Profile) -> bool:

@@ -1,149 +1,140 @@
-"""An experiment's periods, from a column that names them or from its rows' times."""
+"""An experiment's periods. They come from a column that names them, and never from row times."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
-from itertools import groupby, pairwise
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
+from itertools import takewhile
 
-from forme_sql import limits
 from forme_sql.design import Role
 from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
-from forme_sql.draft.swaps import Swaps, floor, wall
-from forme_sql.draft.text import Lines, indented, listing, scalar
+from forme_sql.draft.roles import Roles
+from forme_sql.draft.text import Lines, guess, indented, listing, question, scalar, switched_off
 
 _DAY = timedelta(days=1)
-_IDLE_ROWS = 10  # a day with fewer rows may lack variants by chance
 _HISTORY_PERIODS = 3  # a baseline, and the two periods of a crossover
+_BOUNDARIES = "A period holds start <= time < end, in UTC for times with a zone."
 
 
 @dataclass(frozen=True)
-class Period:
-    name: str
-    role: Role = "experiment"
-    start: datetime | None = None
-    end: datetime | None = None
-    variants: frozenset[str] = field(default_factory=frozenset)
+class Timeline:
+    lines: Lines = field(default_factory=list)
+    experiment_periods: int = 1
+    has_baseline: bool = False
+    variants: frozenset[str] = frozenset()  # those of the experiment periods, where known
 
 
-def named_periods(
-    data: Data, period: str, variant: str | None, time: str | None, swaps: bool
-) -> list[Period]:
+def named_periods(data: Data, roles: Roles, swaps: bool, spelled: int = 0) -> Timeline:
+    """`spelled` is the number of periods that labels such as AB and BA spell, if they do."""
+    variants = _variants_by_period(data, roles)
+    names = [*variants]
+    is_open = False
+    idle = {name for name in names if v.has(v.words(name), v.BEFORE + v.WASHOUTS)}
+    if roles.variant:
+        # Where no unit swaps, a variant that one period gives holds in the others too.
+        idle |= {
+            name for name in names if len(variants[name]) == 1 or (swaps and not variants[name])
+        }
+        idle |= {*takewhile(lambda name: not variants[name], names)}
+    if roles.variant and not swaps and spelled != len(names):
+        early = {*filter(_counts_as_early, names)} - idle
+        # Only a column called `post`, or the length of the sequences, says what period 0 is.
+        is_open = bool(early) and not spelled and not v.has(roles.periods[0].words, v.AFTER)
+        idle |= early
+    if len(idle) == len(names):
+        idle = set()
+    running = [name for name in names if name not in idle]
+    before = names[: names.index(running[0])]
+    found: dict[str, Role] = {
+        name: "baseline" if name in before else "washout" if name in idle else "experiment"
+        for name in names
+    }
+    why = (
+        "these are in time order. A period with no variants to compare is a baseline or a wash-out."
+    )
+    lines = [*guess(why), *_named_lines(found)]
+    if is_open:
+        why = (
+            f"had the treatment begun in the period {names[0]!r}? Units differ in variant there, "
+            "and the data cannot show whether that is their group to come or their treatment. "
+            "Switch on the first `periods` if it had, and the second if it had not."
+        )
+        lines = [
+            *question(why),
+            *switched_off([f"periods: {listing(names)}", *_named_lines(found)]),
+        ]
+    compared = frozenset().union(*(variants[name] for name in running))
+    return Timeline(lines, len(running), bool(before), compared)
+
+
+def undated_periods(data: Data, roles: Roles, mixed: int, spelled: int) -> Timeline:
+    """Periods that lack their dates, so that an analysis stops until the user gives them."""
+    assert roles.time
+    first, last = _days(data, roles.time)
+    cause = f"{mixed:,} units have several variants" if mixed else "The labels spell sequences"
+    why = (
+        f"when did each period start and end? {cause}, in rows from {first} to {last}. Give each "
+        f"period its dates, as in {{name: period1, start: {first}, end: ...}}, and list any others "
+        f"with `role: baseline` or `role: washout`. {_BOUNDARIES} If no unit was meant to swap, "
+        "check `unit`."
+    )
+    names = [f"period{number + 1}" for number in range(spelled or 2)]
+    lines = ["periods:", *indented(f"- {{name: {name}}}" for name in names)]
+    return Timeline([*question(why), *lines], len(names))
+
+
+def history_periods(data: Data, time: str) -> Timeline:
+    """The latest weeks, or shorter periods where there are too few, for a plan to learn from."""
+    start, last = _days(data, time)
+    # The export may have cut the last day short, so it is left out where there are days to spare.
+    end = last if (last - start).days >= 7 * _HISTORY_PERIODS else last + _DAY
+    count = min(_HISTORY_PERIODS, (end - start).days)
+    length = min(7, (end - start).days // count) * _DAY
+    periods = []
+    for name, ago in list({"before": 3, "period1": 2, "period2": 1}.items())[-count:]:
+        dates = f"start: {end - ago * length}, end: {end - (ago - 1) * length}"
+        role = ", role: baseline" if name == "before" else ""
+        periods.append(f"- {{name: {name}, {dates}{role}}}")
+    why = f"the latest stretch of history. Make these as long as the experiment's. {_BOUNDARIES}"
+    lines = [*guess(why), "periods:", *indented(periods)]
+    return Timeline(lines, has_baseline=count == _HISTORY_PERIODS)
+
+
+def _variants_by_period(data: Data, roles: Roles) -> dict[str, set[str]]:
+    """The periods in order: by their rows' times if they have any, or else by their names."""
+    assert roles.period
     rows = data.ask(
         "SELECT p, x, MIN(t) AS first_time FROM forme_rows WHERE p IS NOT NULL GROUP BY p, x",
-        p=data.label(period),
-        x=data.label(variant or period),
-        t=data.time(time) if time else data.label(period),
+        p=data.label(roles.period),
+        x=data.label(roles.variant or roles.period),
+        t=data.time(roles.time) if roles.time else data.label(roles.period),
     )
 
     def order(name: str) -> tuple[object, ...]:
-        times = [wall(first) for p, _, first in rows if time and p == name and first]
-        words = v.words(name)
-        stage = v.has(words, v.AFTER) - v.has(words, v.BEFORE)
+        # Some drivers attach a zone to a zone-less time.
+        times = [t.replace(tzinfo=None) for p, _, t in rows if roles.time and p == name and t]
+        stage = v.has(v.words(name), v.AFTER) - v.has(v.words(name), v.BEFORE)
         return min(times, default=datetime.max), stage, v.natural(name)
 
     names = sorted({row[0] for row in rows}, key=order)
     washouts = [name for name in names if v.has(v.words(name), v.WASHOUTS)]
-    if not time and len(washouts) == 1 and len(names) > 2:
+    if not roles.time and len(washouts) == 1 and len(names) > 2:
         names.remove(washouts[0])
         names.insert(-1, washouts[0])
-    periods = [
-        Period(name, variants=frozenset(x for p, x, _ in rows if variant and x and p == name))
-        for name in names
-    ]
-    # Where no unit swaps, a count from 0 starts before the experiment.
-    if variant and not swaps and names[0].lower() in ("0", "0.0", "false"):
-        periods[0] = replace(periods[0], variants=frozenset())
-    return _with_roles(periods, has_variants=bool(variant))
+    return {name: {x for p, x, _ in rows if roles.variant and x and p == name} for name in names}
 
 
-def dated_periods(data: Data, variant: str, time: str, swaps: Swaps) -> list[Period]:
-    """A period ends at each swap, and where rows begin or cease to have a variant."""
-    rows = data.ask(
-        "SELECT x, COUNT(*) AS n, MIN(t) AS low, MAX(t) AS high FROM (SELECT x, t, "
-        "CAST(t AS DATE) AS day_of FROM forme_rows WHERE t IS NOT NULL) AS d GROUP BY x, day_of",
-        x=data.label(variant),
-        t=data.time(time),
-    )
-    seen = [(wall(moment), label) for label, _, *ends in rows for moment in ends]
-    days = sorted({floor(moment) for moment, _ in seen})
-    running = {floor(moment) for moment, label in seen if label}
-    idle = {floor(wall(low)) for _, count, low, _ in rows if count >= _IDLE_ROWS} - running
-    telling = [day for day in days if day in running or day in idle]
-    edges = [days[0], *[next(run) for _, run in groupby(telling, running.__contains__)][1:]]
-    if len(edges) + len(swaps.moments) > limits.PERIODS:
-        edges = days[:1]
-    periods = []
-    for start, end in pairwise(sorted({*edges, *swaps.moments, days[-1] + _DAY})):
-        variants = frozenset(label for moment, label in seen if label and start <= moment < end)
-        periods.append(Period("", start=start, end=end, variants=variants))
-    return _numbered(_with_roles(periods, has_variants=True))
+def _counts_as_early(name: str) -> bool:
+    number = v.number(name)
+    return number <= 0 if number is not None else name.lower() == "false" or "0" in v.words(name)
 
 
-def equal_periods(periods: Sequence[Period], count: int) -> list[Period]:
-    """The stretch from the first period to the last, cut into equal parts."""
-    start, end = periods[0].start, periods[-1].end
-    assert start and end
-    edges = [start + (end - start) * i / count for i in range(count + 1)]
-    edges = [*map(floor, edges)] if end - start >= count * _DAY else edges
-    return _numbered([Period("", start=low, end=high) for low, high in pairwise(edges)])
+def _named_lines(roles: dict[str, Role]) -> Lines:
+    if set(roles.values()) == {"experiment"}:
+        return [f"periods: {listing(roles)}"]
+    periods = [f"- {{name: {scalar(name)}, role: {role}}}" for name, role in roles.items()]
+    return ["periods:", *indented(periods)]
 
 
-def history_periods(data: Data, time: str) -> list[Period]:
-    """The latest weeks, or shorter periods where there are too few."""
+def _days(data: Data, time: str) -> tuple[date, date]:
     ((low, high),) = data.ask("SELECT MIN(t) AS a, MAX(t) AS b FROM forme_rows", t=data.time(time))
-    start, end = floor(wall(low)), floor(wall(high)) + _DAY
-    # The last day may have been cut short by the export.
-    if (end - start).days > 7 * _HISTORY_PERIODS:
-        end -= _DAY
-    count = min(_HISTORY_PERIODS, (end - start).days)
-    length = min(7, (end - start).days // count) * _DAY
-    periods = [
-        Period("", start=end - i * length, end=end - (i - 1) * length) for i in range(count, 0, -1)
-    ]
-    if count == _HISTORY_PERIODS:
-        periods[0] = replace(periods[0], role="baseline")
-    return _numbered(periods)
-
-
-def period_lines(periods: Sequence[Period]) -> Lines:
-    if all(period.role == "experiment" and not period.start for period in periods):
-        return [f"periods: {listing(period.name for period in periods)}"]
-    lines = []
-    for period in periods:
-        keys = [f"name: {scalar(period.name)}"]
-        if period.start and period.end:
-            keys += [f"start: {_moment(period.start)}", f"end: {_moment(period.end)}"]
-        keys += [f"role: {period.role}"] * (period.role != "experiment")
-        lines.append(f"- {{{', '.join(keys)}}}")
-    return ["periods:", *indented(lines)]
-
-
-def _with_roles(periods: Sequence[Period], has_variants: bool) -> list[Period]:
-    """A period with nothing to compare is a baseline before the first that has, else a wash-out."""
-
-    def compares(period: Period) -> bool:
-        by_name = v.has(v.words(period.name), v.BEFORE + v.WASHOUTS) or period.name.startswith("-")
-        return not by_name and (len(period.variants) > 1 or not has_variants)
-
-    first = next((i for i, period in enumerate(periods) if compares(period)), None)
-    if first is None:
-        return list(periods)
-    return [
-        period if compares(period) else replace(period, role="washout" if i > first else "baseline")
-        for i, period in enumerate(periods)
-    ]
-
-
-def _numbered(periods: Sequence[Period]) -> list[Period]:
-    stems = {"baseline": "before", "experiment": "period", "washout": "washout"}
-    named = []
-    for i, period in enumerate(periods):
-        alike = [j for j, other in enumerate(periods) if other.role == period.role]
-        number = alike.index(i) + 1 if len(alike) > 1 else ""
-        named.append(replace(period, name=f"{stems[period.role]}{number}"))
-    return named
-
-
-def _moment(moment: datetime) -> str:
-    return str(moment.date()) if moment == floor(moment) else f"'{moment}'"
+    return low.date(), high.date()

@@ -1,32 +1,31 @@
 """A few counts for each column, from one pass over the rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from sqlglot import exp
 
 from forme_sql import limits
 from forme_sql.columns import NUMBER_KINDS, ColumnKind
-from forme_sql.draft import vocabulary
+from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
 from forme_sql.errors import FormeError
+
+_NO_AND_YES = {("n", "y"), ("no", "yes"), ("f", "t"), ("false", "true")}
 
 
 @dataclass(frozen=True)
 class Profile:
     name: str
+    words: v.Words  # of the name
     kind: ColumnKind
     rows: int
     filled: int
     distinct: int
+    nonzero: int  # how many cells hold a number other than 0
     low: Any
     high: Any
     has_control: bool  # some row has a label such as `control`
-
-    @cached_property
-    def words(self) -> tuple[str, ...]:
-        return vocabulary.words(self.name)
 
     @property
     def is_number(self) -> bool:
@@ -36,11 +35,34 @@ class Profile:
     def is_flag(self) -> bool:
         if self.is_number:
             return self.distinct <= 2 and self.low in (0, 1) and self.high in (0, 1)
+        if self.kind == "text":
+            return self.distinct == 2 and (self.low.lower(), self.high.lower()) in _NO_AND_YES
         return self.kind == "boolean"
 
     @property
     def is_unique(self) -> bool:
         return self.distinct == self.filled
+
+    @property
+    def is_index(self) -> bool:
+        """A column with no name is the index of a data frame."""
+        return self.words[:1] in (("column",), ("unnamed",)) or not self.name.strip()
+
+    @property
+    def names_unit(self) -> bool:
+        """Whether the name is of something that is often randomized, as in `visitor_id`."""
+        name = v.without(self.words, (*v.IDS, "pseudo", "name"))
+        # Alone, `device` is more often a segment.
+        is_plain = bool(name) and not v.without(name, v.UNITS) and self.words != ("device",)
+        return is_plain or (v.is_id(self.words) and v.has(name, v.UNITS))
+
+    @property
+    def is_measure(self) -> bool:
+        """Whether it holds numbers or flags that vary, and is no id or attribute such as an age."""
+        is_attribute = not v.without(self.words, v.ATTRIBUTES) or self.words[-1:] == ("age",)
+        if self.is_index or v.is_id(self.words) or (self.words and is_attribute):
+            return False
+        return (self.is_number or self.is_flag) and (self.distinct > 1 or self.filled < self.rows)
 
 
 def profile_columns(data: Data) -> list[Profile]:
@@ -49,10 +71,9 @@ def profile_columns(data: Data) -> list[Profile]:
         name: kind
         for name, kind in list(data.columns.items())[: limits.DRAFT_COLUMNS]
         # Of the other types, only a UUID is of use.
-        if name not in data.unreadable
-        and (kind != "other" or vocabulary.is_id(vocabulary.words(name)))
+        if name not in data.unreadable and (kind != "other" or v.is_id(v.words(name)))
     }
-    controls = ", ".join(f"'{word}'" for word in vocabulary.CONTROLS)
+    controls = ", ".join(f"'{word}'" for word in v.CONTROLS)
     values: dict[str, exp.Expr] = {"one": exp.Literal.number(1)}
     counts = ["COUNT(*)"]
     for i, (name, kind) in enumerate(kinds.items()):
@@ -61,13 +82,14 @@ def profile_columns(data: Data) -> list[Profile]:
         # A zoned time would need a time-zone library to reach Python.
         ends = ["1", "1"] if kind == "timestamptz" else [f"MIN({x})", f"MAX({x})"]
         control = f"MAX(CASE WHEN LOWER({x}) IN ({controls}) THEN 1 END)" if as_text else "0"
-        counts += [f"COUNT({x})", f"COUNT(DISTINCT {x})", *ends, control]
+        nonzero = f"COUNT(NULLIF({x}, 0))" if kind in NUMBER_KINDS else "0"
+        counts += [f"COUNT({x})", f"COUNT(DISTINCT {x})", nonzero, *ends, control]
     listed = ", ".join(f"{count} AS n{i}" for i, count in enumerate(counts))
     ((rows, *facts),) = data.ask(f"SELECT {listed} FROM forme_rows", **values)
     if not rows:
         raise FormeError("There are no rows to draft an experiment from. Name data with some.")
     profiles = [
-        Profile(name, kind, rows, *facts[5 * i : 5 * i + 5])
+        Profile(name, v.field_words(data.keys(name)), kind, rows, *facts[6 * i : 6 * i + 6])
         for i, (name, kind) in enumerate(kinds.items())
     ]
     return [profile for profile in profiles if profile.filled]

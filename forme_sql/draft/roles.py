@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from forme_sql import limits
 from forme_sql.draft import vocabulary as v
+from forme_sql.draft.data import Data
 from forme_sql.draft.profile import Profile
+from forme_sql.draft.text import Lines
+from forme_sql.draft.units import choose_unit
 from forme_sql.errors import quote_list
+from forme_sql.files.needs import Needs
 
 _MOST_VARIANTS = 20
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
@@ -20,10 +24,13 @@ class Roles:
     variants: Sequence[Profile]
     periods: Sequence[Profile]
     times: Sequence[Profile]
-
-    @property
-    def one_row_per_unit(self) -> bool:
-        return not self.units or self.units[0].is_unique
+    unit_lines: Lines
+    is_unit_settled: bool  # if not, the rest of the draft must suit any id
+    unit: str | None
+    variant: str | None
+    period: str | None
+    time: str | None
+    exposure: str | None  # a column of its own for the time of exposure
 
     @property
     def names(self) -> set[str]:
@@ -31,25 +38,49 @@ class Roles:
         return {p.name for p in (*self.units, *self.variants, *self.periods[:1], *self.times)}
 
 
-def find_roles(profiles: Sequence[Profile]) -> Roles:
-    variants = sorted(filter(_variant_score, profiles), key=_variant_score, reverse=True)
+def find_roles(data: Data, profiles: Sequence[Profile]) -> tuple[Data, Roles]:
+    """The roles, and the data as an analysis with these roles will read it."""
+    variants = variant_columns(profiles)
     rest = [p for p in profiles if p not in variants]
-    units = sorted(filter(_unit_score, rest), key=_unit_score, reverse=True)
-    rest = [p for p in rest if p not in units]
+    ids = sorted(filter(_unit_score, rest), key=_unit_score, reverse=True)
+    rest = [p for p in rest if p not in ids]
     times = sorted(
-        filter(_is_time, rest),
+        (p for p in rest if _is_time(p, data)),
         key=lambda p: (v.has(p.words, v.NOT_EVENT_TIMES), v.rank(p.words, v.TIMES)),
     )
-    if not units or units[0].is_unique:
-        return Roles(units, variants, [], times)
     periods = sorted(
-        (p for p in rest if p not in times and _is_period(p)),
+        (p for p in rest if p not in times and _is_period(p, beside_time=bool(times))),
         key=lambda p: v.rank(p.words, v.PERIODS),
     )
-    # Beside a time, a column such as `month` is part of the calendar and not of the design.
-    if times:
-        periods = [p for p in periods if v.rank(p.words, v.PERIODS) <= v.PERIODS.index("wave")]
-    return Roles(units, variants, periods, times)
+    variant, period = _first(variants), _first(periods)
+    # Only a file's reader turns numbers into times.
+    usable = [p for p in times if data.path or not p.is_number]
+    time = _first([p for p in usable if not v.has(p.words, v.NOT_EVENT_TIMES)])
+    exposure = _first([p for p in usable if time and v.has(p.words, v.EXPOSURES)])
+    unit = choose_unit(data, ids, variant, period, is_dated=bool(time and not period))
+    if unit.column:
+        ids.sort(key=lambda p: p != unit.column)
+    if not unit.column or (unit.column.is_unique and unit.is_settled):
+        # With one row a unit there is nothing to place in time.
+        periods, period, time, exposure = [], None, None, None
+    roles = Roles(
+        ids,
+        variants,
+        periods,
+        times,
+        unit.lines,
+        unit.is_settled,
+        _first(ids),
+        variant,
+        period,
+        time,
+        None if period else exposure,
+    )
+    return _as_analysed(data, roles), roles
+
+
+def variant_columns(profiles: Sequence[Profile]) -> list[Profile]:
+    return sorted(filter(_variant_score, profiles), key=_variant_score, reverse=True)
 
 
 def experiment_column(profiles: Sequence[Profile]) -> Profile | None:
@@ -64,7 +95,7 @@ def experiment_column(profiles: Sequence[Profile]) -> Profile | None:
 
 def has_role(name: str) -> bool:
     """Whether a draft would be wrong without this column, going by its name."""
-    words = v.words(name)
+    words = v.words(name.rpartition(".")[2])
     named = v.UNITS + v.VARIANTS + v.GROUPS + v.PERIODS + v.TIMES
     return not v.without(words, named + v.IDS) or (
         v.has(words[-1:], v.TIMES) and not v.has(words, v.NOT_EVENT_TIMES + v.AVERAGED)
@@ -75,6 +106,28 @@ def others(candidates: Sequence[Profile]) -> str:
     """A sentence, with a leading space, that names those after the first; empty if none."""
     rest = quote_list(p.name for p in candidates[1:])
     return f" It could also be {rest}." if rest else ""
+
+
+def _first(candidates: Sequence[Profile]) -> str | None:
+    return candidates[0].name if candidates else None
+
+
+def _as_analysed(data: Data, roles: Roles) -> Data:
+    def named(*names: str | None) -> frozenset[str]:
+        return frozenset(filter(None, names))
+
+    times = named(roles.time, roles.exposure)
+    labels = named(roles.variant, roles.period)
+    readable = frozenset(data.columns.keys() - data.unreadable.keys())
+    data = data.read_for(Needs(ids=named(roles.unit), text=labels, time=times, values=readable))
+    if data.path:
+        return data
+    # An analysis cannot look up that a table's text holds times, nor a nested field's kind.
+    unknown = [
+        name for name in sorted(times) if data.columns[name] == "text" or data.keys(name)[1:]
+    ]
+    kinds = {name: data.columns[name] for name in unknown}
+    return replace(data, stated={n: "datetime" if k == "text" else k for n, k in kinds.items()})
 
 
 def _variant_score(p: Profile) -> int:
@@ -90,28 +143,28 @@ def _variant_score(p: Profile) -> int:
 def _unit_score(p: Profile) -> float:
     if p.distinct < 3 or p.kind in ("date", "datetime", "timestamptz"):
         return 0
-    name = v.without(p.words, (*v.IDS, "pseudo", "name"))
-    # Alone, `device` is more often a segment.
-    if name and not v.without(name, v.UNITS) and p.words != ("device",):
-        return 3 + 1 / (1 + v.rank(name, v.UNITS))
-    if v.is_id(p.words) and v.has(name, v.UNITS):
-        return 3
-    if p.words and v.has(p.words[-1:], ("id", "uid", "uuid", "guid")):
+    if p.names_unit:
+        return 3 + 1 / (1 + v.rank(p.words, v.UNITS))
+    if v.has(p.words[-1:], ("id", "uid", "uuid", "guid")):
         # A few repeated ids, as in campaign_id, are a category.
-        return 2 if not name else int(p.distinct**2 > p.rows)
-    return 0.5 * (p.kind == "text" and p.is_unique and p.filled == p.rows and not _is_time(p))
+        return 2 if not v.without(p.words, v.IDS) else int(p.distinct**2 > p.rows)
+    is_key = p.kind == "text" and p.is_unique and p.filled == p.rows
+    return 0.5 * (is_key and not _ISO_TIME.fullmatch(p.low))
 
 
-def _is_time(p: Profile) -> bool:
+def _is_time(p: Profile, data: Data) -> bool:
     if p.kind == "text":
-        return all(_ISO_TIME.fullmatch(end) for end in (p.low, p.high))
+        # An analysis casts a table's text to times, but not that of its nested fields.
+        is_readable = bool(data.path) or len(data.keys(p.name)) == 1
+        return is_readable and all(_ISO_TIME.fullmatch(end) for end in (p.low, p.high))
     if p.is_number:
         counts_time = p.low > _FIRST_UNIX_TIME or 1900_01_01 < p.low <= p.high < 2100_01_01
         return bool(counts_time) and v.has(p.words[-1:], v.TIMES)
     return p.kind in ("date", "datetime", "timestamptz")
 
 
-def _is_period(p: Profile) -> bool:
+def _is_period(p: Profile, beside_time: bool) -> bool:
     name = v.without(p.words, v.IDS + v.QUALIFIERS)
-    named = len(name) == 1 and name[0] in v.PERIODS
-    return named and 2 <= p.distinct <= limits.PERIODS
+    # Beside a time, a column such as `month` is part of the calendar and not of the design.
+    words = v.PERIODS[: v.PERIODS.index("week")] if beside_time else v.PERIODS
+    return len(name) == 1 and name[0] in words and 2 <= p.distinct <= limits.PERIODS

@@ -8,15 +8,14 @@ import sqlglot
 import yaml
 from sqlglot import exp
 
-from forme_sql.draft.data import in_quotes
+from forme_sql.draft.data import Data, in_quotes
 from forme_sql.errors import FormeError
 from forme_sql.query.dialects import Dialect
 from forme_sql.query.parsing import parse_expression
 
 Lines = list[str]
 
-GUESS = "GUESS: "
-_WIDTH = 96
+_WIDTH = 94
 
 
 def scalar(text: str) -> str:
@@ -32,7 +31,8 @@ def scalar(text: str) -> str:
 
 def expression(sql: str) -> str:
     """YAML for SQL that stands alone after its key, where commas need no quotes."""
-    return sql if sql.isprintable() and not re.search(": | #", sql) else scalar(sql)
+    is_plain = sql[0].isalpha() and sql.isprintable() and not re.search(": | #", sql)
+    return sql if is_plain else scalar(sql)
 
 
 def listing(texts: Iterable[str]) -> str:
@@ -44,7 +44,12 @@ def column_key(name: str) -> str:
     return scalar(name if name == name.strip().strip('"`') else in_quotes(name))
 
 
-def column_sql(name: str, dialect: Dialect) -> str:
+def column_sql(name: str, data: Data) -> str:
+    """SQL for a column, or for the path of a nested field."""
+    return ".".join(_identifier(key, data.dialect) for key in data.keys(name))
+
+
+def _identifier(name: str, dialect: Dialect) -> str:
     keywords = sqlglot.Dialect.get_or_raise(dialect.sqlglot).tokenizer_class.KEYWORDS
     plain = re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name.upper() not in keywords
     try:
@@ -60,7 +65,11 @@ def comment(text: str) -> Lines:
 
 
 def guess(text: str) -> Lines:
-    return comment(GUESS + text)
+    return comment(f"GUESS: {text}")
+
+
+def question(text: str) -> Lines:
+    return comment(f"QUESTION: {text}")
 
 
 def switched_off(lines: Iterable[str]) -> Lines:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
-from forme_sql.draft.text import Lines, comment, guess, indented, listing, scalar, switched_off
+from forme_sql.draft.text import Lines, guess, indented, listing, question, scalar, switched_off
 from forme_sql.errors import quote_list
 
 # Groups that differ by this many standard deviations were hardly meant to be equal.
@@ -21,17 +21,6 @@ def count_units(data: Data, variant: str, unit: str | None) -> dict[str, int]:
     return {row[0]: row[1] for row in sorted(rows, key=lambda row: v.natural(row[0]))}
 
 
-def count_mixed(data: Data, variant: str, unit: str) -> int:
-    """The units that have more than one label."""
-    ((count,),) = data.ask(
-        "SELECT COUNT(*) AS n FROM (SELECT u FROM forme_rows WHERE u IS NOT NULL GROUP BY u "
-        "HAVING MIN(x) <> MAX(x)) AS mixed",
-        x=data.label(variant),
-        u=data.label(unit),
-    )
-    return int(count)
-
-
 def periods_spelled(labels: Sequence[str]) -> int:
     """For labels such as AB and BA, how many periods they spell; otherwise 0."""
     letters = set("".join(labels))
@@ -42,7 +31,8 @@ def periods_spelled(labels: Sequence[str]) -> int:
 
 def control_lines(labels: Sequence[str]) -> Lines:
     def rank(label: str) -> tuple[int, int]:
-        words = v.words(label.removesuffix(".0"))
+        # Of numbers, 0 is the control, or else the lowest, which is listed first.
+        words = v.words(label) if v.number(label) is None else ("0",) * (float(label) == 0)
         return v.rank(words, v.CONTROLS), v.rank(words, v.WEAK_CONTROLS)
 
     control = min(labels, key=rank)
@@ -66,15 +56,12 @@ def share_lines(units: Mapping[str, int]) -> Lines:
     spread = (expected * (1 - 1 / len(units))) ** 0.5
     if all(abs(count - expected) <= _UNEQUAL * spread for count in units.values()):
         return []
-    groups = [
-        f"{scalar(label)}: {{variants: {listing([label])}, share: {count / total:.3g}}}"
-        for label, count in units.items()
-    ]
-    return [
-        *comment(
-            "The variants have unequal numbers of units, so the sample_ratio check will fail. If "
-            "the split was meant to be unequal, switch these lines on, with the shares that you "
-            "set in place of these observed ones."
-        ),
-        *switched_off(["groups:", *indented(groups)]),
-    ]
+    found = ", ".join(f"{count:,} in {label!r}" for label, count in units.items())
+    why = (
+        f"was the split meant to be unequal? There are {found}, so the sample_ratio check will "
+        "fail. That is right if units were lost, or if the split changed while the experiment ran. "
+        "Only if one unequal split was set for the whole run, switch these lines on, with each "
+        "SHARE from the experiment's settings and never from these counts."
+    )
+    groups = [f"{scalar(label)}: {{variants: {listing([label])}, share: SHARE}}" for label in units]
+    return [*question(why), *switched_off(["groups:", *indented(groups)])]

@@ -13,7 +13,7 @@ def _listed(text: str) -> Words:
 IDS = _listed("id key uuid guid uid no nr number num code hash")
 UNITS = _listed(
     "unit user uid userid visitor visitorid customer customerid member subject subj usubjid "
-    "patient participant player person student account client anonymous cookie respondent "
+    "patient participant player person student account client anonymous anon cookie respondent "
     "store shop device"
 )
 VARIANTS = _listed("variant variation arm treatment treated treat trt")
@@ -24,9 +24,9 @@ CONTROLS = _listed("control ctrl placebo holdout")
 WEAK_CONTROLS = _listed("baseline default original old 0 false off no none c r a")
 PERIODS = _listed("period phase stage wave week round visit post time timepoint day month")
 TIMES = _listed("event timestamp ts time datetime date at day dt")
-NOT_EVENT_TIMES = _listed(
-    "signup signed registered registration joined birth dob first exposure exposed assigned "
-    "assignment updated loaded install"
+EXPOSURES = _listed("exposure exposed assigned assignment enrolled enrollment experiment")
+NOT_EVENT_TIMES = EXPOSURES + _listed(
+    "signup signed registered registration joined birth dob first updated loaded install"
 )
 EVENTS = _listed("event action")
 
@@ -36,8 +36,11 @@ WASHOUTS = _listed("washout wash")
 ORDINALS = _listed("first second third fourth")
 
 ATTRIBUTES = _listed("age year month week day hour zip postcode lat lon latitude longitude index")
-AVERAGED = _listed(
-    "latency ms rate ratio pct percent score rating price avg mean average share load value"
+AVERAGED = _listed("latency ms rate ratio pct percent score rating avg mean average share load")
+# In a column of one of these, an empty cell means that there was none.
+AMOUNTS = _listed(
+    "revenue amount spend spent sales gmv price profit orders purchases purchased converted "
+    "conversions clicks quantity refund refunds"
 )
 LOWER_IS_BETTER = _listed(
     "latency error errors crash crashes churn churned bounce bounced bounces refund refunds "
@@ -50,6 +53,12 @@ def words(name: str) -> Words:
     """`userId`, `USER_ID` and `User id` are all the words user and id."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return tuple(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
+
+
+def field_words(keys: list[str]) -> Words:
+    """The words of a nested field's own key, after its parent's where it is as vague as `id`."""
+    is_vague = not without(words(keys[-1]), (*IDS, "name", "type"))
+    return words(" ".join(keys[-2:] if is_vague else keys[-1:]))
 
 
 def has(name: Words, vocabulary: Words) -> bool:
@@ -70,9 +79,13 @@ def is_id(name: Words) -> bool:
     return last in IDS or (last.endswith("id") and last.removesuffix("id") in UNITS)
 
 
-def natural(label: str) -> list[tuple[int, int, str]]:
+def number(label: str) -> float | None:
+    return float(label) if re.fullmatch(r"[+-]?\d*\.?\d+", label) else None
+
+
+def natural(label: str) -> list[tuple[int, float, str]]:
     """A sort key that puts week2 before week10, and -2 before -1."""
-    if re.fullmatch(r"-\d{1,18}", label):
-        return [(0, int(label), "")]
+    if (value := number(label)) is not None:
+        return [(0, value, "")]
     parts = [str(ORDINALS.index(w) + 1) if w in ORDINALS else w for w in words(label)]
     return [(0, int(w), "") if w.isdecimal() and len(w) < 19 else (1, 0, w) for w in parts]

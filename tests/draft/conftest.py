@@ -1,10 +1,13 @@
+import re
 from pathlib import Path
 
+import duckdb
 import pytest
 from click.testing import CliRunner
 
 import forme_sql
 from forme_sql.cli import main
+from forme_sql.errors import FormeError
 from forme_sql.spec.load import load
 
 
@@ -20,16 +23,43 @@ def init():
 
 
 class Drafted:
-    def __init__(self, path):
-        self.path, self.text, self.spec = path, path.read_text(encoding="utf-8"), load(path)
+    def __init__(self, path, connection=None):
+        self.connection = connection
+        self.path, self.text = path, path.read_text(encoding="utf-8")
         self.prose = " ".join(self.text.replace("# ", "").split())
-        self.metrics = {name: metric.sql for name, metric in self.spec.metrics.items()}
-        self.periods = [
-            (str(p.start or p.name).removesuffix(" 00:00:00"), p.role) for p in self.spec.periods
-        ]
 
-    def analyze(self, connection=None):
-        return forme_sql.analyze(self.path, connection)
+    @property
+    def spec(self):
+        return load(self.path)
+
+    @property
+    def metrics(self):
+        return {name: metric.sql for name, metric in self.spec.metrics.items()}
+
+    @property
+    def periods(self):
+        periods = self.spec.periods
+        return [(str(p.start or p.name).removesuffix(" 00:00:00"), p.role) for p in periods]
+
+    def edited(self, old, new):
+        """The draft after a user's edit, given as a regular expression and its replacement."""
+        text, count = re.subn(old, new, self.text, flags=re.MULTILINE)
+        assert count, self.text
+        self.path.write_text(text, encoding="utf-8")
+        return Drafted(self.path, self.connection)
+
+    def stops(self, message):
+        assert "QUESTION: " in self.text
+        with pytest.raises(FormeError, match=message):
+            self.analyze()
+
+    def values(self, metric, period=None):
+        """Each variant's value of a metric."""
+        cells = [c for c in self.analyze().cells if c.metric == metric]
+        return pytest.approx({c.variant: c.value for c in cells if c.period == period})
+
+    def analyze(self):
+        return forme_sql.analyze(self.path, self.connection)
 
 
 @pytest.fixture
@@ -46,3 +76,19 @@ def draft(init):
         return Drafted(Path("data.yml"))
 
     return draft
+
+
+@pytest.fixture
+def draft_table(draft):
+    """Drafts from a table in shop.duckdb, made by a SELECT from the data frame `frame`."""
+
+    def draft_table(frame, columns="*"):
+        config = {"autoinstall_known_extensions": False}
+        with duckdb.connect("shop.duckdb", config=config) as connection:
+            connection.register("frame", frame).execute("SET TimeZone = 'UTC'")
+            connection.execute("CREATE SCHEMA web")
+            connection.execute(f"CREATE TABLE web.data AS SELECT {columns} FROM frame")
+        drafted = draft("web.data", "--connect", "shop.duckdb")
+        return Drafted(drafted.path, "shop.duckdb")
+
+    return draft_table

@@ -30,8 +30,28 @@ def test_an_ambiguous_time_needs_a_key_which_the_draft_keeps(init, draft):
     assert ran.exit_code == 2 and "--key date_order=dmy" in ran.stderr
     assert not Path("data.yml").exists()
     drafted = draft("data.csv", "--key", "date_order=dmy")
-    assert drafted.periods == [("2026-03-01", "experiment")]
+    assert drafted.spec.events.date_order == "dmy"
     assert drafted.analyze().units.analyzed == 6
+
+
+@pytest.mark.parametrize(
+    ("data", "setting"),
+    [
+        (b"id;variant;x\n1;a;1,234\n2;b;2,345\n", "decimal=."),
+        (AB.encode() + b"5,a,n.k.\n", "missing=VALUE"),
+        ("id,variant,x\n1,контроль,1\n".encode("cp1251"), "encoding=windows-1251"),
+        (AB.encode() + b"5,a\n", "delimiter=CHARACTER"),
+    ],
+)
+def test_a_message_about_a_file_names_the_option(init, data, setting):
+    Path("data.csv").write_bytes(data)
+    assert f"--key {setting}" in " ".join(init("data.csv").stderr.split())
+
+
+def test_a_column_that_is_named_like_a_key_is_no_hint(init):
+    Path("data.csv").write_text("id,variant,`sheet`\n1,a,x\n2,b,x\n3,a,x\n")
+    ran = init("data.csv")
+    assert ran.exit_code == 2 and "--key" not in ran.stderr
 
 
 def test_an_unreadable_column_that_plays_no_part_is_left_out(draft):

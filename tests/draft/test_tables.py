@@ -1,12 +1,11 @@
 """Each ordinary shape of table gets a draft that runs as it is."""
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
 
 import forme_sql
-from tests.data import START, make_log
+from tests.data import make_log
 
 LOG, UNITS = make_log(units=120, rows_a_week=3)
 CROSSOVER = LOG.drop(columns=["week", "session"])
@@ -77,52 +76,25 @@ def test_with_no_id_each_row_is_a_unit(draft):
     assert drafted.analyze().units.analyzed == 60
 
 
-def test_shares_are_offered_but_never_taken_from_the_data(draft):
-    drafted = draft(users().assign(**{"test group": np.resize(["control"] * 9 + ["new"], 60)}))
-    assert not drafted.spec.groups
-    assert "#   new: {variants: [new], share: 0.1}" in drafted.text
-
-
 def test_experiments_in_one_table_are_not_pooled(draft):
     drafted = draft(users().assign(experiment_id=["it's"] * 40 + ["other"] * 20))
     assert drafted.analyze().units.analyzed == 40
 
 
-def test_a_log_with_times_shows_its_baseline_and_swap(draft):
-    drafted = draft(CROSSOVER)
-    assert drafted.periods == WEEKS
-    assert drafted.metrics["click_through"] == "SUM(clicks) / SUM(views)"
-    result = drafted.analyze()
-    totals = LOG[LOG.week == 2].groupby(["variant", "user_id"]).revenue.sum()
-    assert result.design == "crossover"
-    assert values(result, "revenue")["period2", "T"] == pytest.approx(totals["T"].mean())
-
-
-def test_a_swap_at_noon_is_found_among_strays(draft):
-    log = make_log(units=300, rows_a_week=12)[0].query("week > 0").drop(columns="week")
-    log = log.assign(ts=log.ts + pd.Timedelta(hours=12)).reset_index(drop=True)
-    log.loc[[3, 500], "variant"] = log.variant[[3, 500]].map({"C": "T", "T": "C"})
-    drafted = draft(log)
-    assert [start for start, _ in drafted.periods] == ["2026-03-09", "2026-03-16 12:00:00"]
-    assert drafted.analyze().units.excluded == {"conflicting_variants": 2}
-
-
-def test_days_with_no_variant_are_a_baseline_or_a_washout(draft):
-    day = (CROSSOVER.ts - START).dt.days
-    drafted = draft(CROSSOVER.assign(variant=CROSSOVER.variant.mask((day < 7) | (day == 14))))
-    assert drafted.periods == [*WEEKS[:2], ("2026-03-16", "washout"), ("2026-03-17", "experiment")]
-
-
-def test_a_thin_day_with_no_variant_is_no_washout(draft):
-    log = CROSSOVER[CROSSOVER.ts.dt.day != 12]
-    stray = log[:1].assign(ts=pd.Timestamp("2026-03-12"), variant=None)
-    assert draft(pd.concat([log, stray])).periods == WEEKS
-
-
-def test_variants_that_change_at_any_time_are_no_crossover(draft):
-    drafted = draft(CROSSOVER.assign(variant=np.random.default_rng(0).permutation(LOG.variant)))
-    assert len(drafted.periods) == 1
-    assert "check `unit`" in drafted.prose
+def test_a_log_has_a_metric_for_each_column(draft):
+    log = PARALLEL[PARALLEL.ts >= "2026-03-09"].assign(paid=lambda rows: rows.revenue > 30)
+    drafted = draft(log.assign(latency_ms=log.views.where(log.clicks > 0)))
+    by_user = log.groupby(["variant", "user_id"])
+    totals = log.groupby("variant").sum(numeric_only=True)
+    expected = {
+        "revenue": by_user.revenue.sum().groupby("variant").mean(),
+        "paid": by_user.paid.any().groupby("variant").mean(),
+        "latency_ms": log[log.clicks > 0].groupby("variant").views.mean(),
+        "click_through": totals.clicks / totals.views,
+        "rows_per_unit": by_user.size().groupby("variant").mean(),
+    }
+    for metric, means in expected.items():
+        assert drafted.values(metric) == dict(means)
 
 
 def test_a_log_of_named_events_with_unix_times(draft):
@@ -135,12 +107,11 @@ def test_a_log_of_named_events_with_unix_times(draft):
             amount=log.revenue.where(bought),
         )
     )
-    assert drafted.periods == WEEKS[1:2]
     result = drafted.analyze()
     treated = log.assign(bought=bought, amount=log.revenue * bought).query("variant == 'T'")
     by_user = treated.groupby("user_id")
-    assert values(result, "purchase")["period", "T"] == pytest.approx(by_user.bought.max().mean())
-    assert values(result, "amount")["period", "T"] == pytest.approx(by_user.amount.sum().mean())
+    assert values(result, "purchase")[None, "T"] == pytest.approx(by_user.bought.max().mean())
+    assert values(result, "amount")[None, "T"] == pytest.approx(by_user.amount.sum().mean())
 
 
 @pytest.mark.parametrize("names", [(0, 1, 2), ("pre", "first", "second"), ("w8", "w9", "w10")])
@@ -150,19 +121,10 @@ def test_a_period_column(draft, names):
     assert drafted.analyze().design == "crossover"
 
 
-def test_period_zero_of_a_parallel_trial_is_its_baseline(draft):
-    visits = LOG.groupby(["user_id", "week"], as_index=False).revenue.sum()
-    drafted = draft(visits.assign(arm=np.where(visits.user_id % 2, "drug", "placebo")))
-    assert drafted.periods == [("0", "baseline"), ("1", "experiment"), ("2", "experiment")]
-    assert drafted.metrics == {"revenue": "AVG(revenue)"}
-
-
-@pytest.mark.parametrize("unused", ["ts", "week"])
-def test_labels_that_spell_sequences_are_groups(draft, unused):
-    log = LOG.query("week > 0").merge(UNITS).drop(columns=["variant", unused])
-    drafted = draft(log)
+def test_labels_that_spell_sequences_are_groups(draft):
+    drafted = draft(LOG.merge(UNITS).drop(columns=["variant", "ts"]))
     assert drafted.spec.sequences == {"CT": ("C", "T"), "TC": ("T", "C")}
-    assert ("DOES NOT SHOW WHEN THE SWAP WAS" in drafted.prose) == (unused == "week")
+    assert drafted.periods == [("0", "baseline"), ("1", "experiment"), ("2", "experiment")]
     assert drafted.analyze().design == "crossover"
 
 
@@ -174,23 +136,22 @@ def test_a_history_is_drafted_for_a_plan(draft):
 
 
 @pytest.mark.parametrize(
-    ("columns", "design"),
+    "columns",
     [
-        ("user_id, ts::TIMESTAMPTZ AS ts, variant, revenue FROM log", "crossover"),
-        (
-            "md5(user_id::TEXT)::UUID AS user_id, ts::TEXT AS ts, variant, views FROM log",
-            "crossover",
-        ),
-        ('variant, revenue AS "end", [1] AS tags FROM log', "ab"),
+        "user_id, ts::TIMESTAMPTZ AS ts, variant, views",
+        "md5(user_id::TEXT)::UUID AS user_id, ts::TEXT AS ts, variant, views",
+        "user_id, variant, views, [1] AS tags",
     ],
 )
-def test_a_table_in_a_warehouse(draft, columns, design):
-    with duckdb.connect("shop.duckdb") as connection:
-        connection.register("log", LOG).execute("SET TimeZone = 'UTC'")
-        connection.execute(f"CREATE SCHEMA web; CREATE TABLE web.data AS SELECT {columns}")
-    drafted = draft("web.data", "--connect", "shop.duckdb")
-    assert drafted.periods == (WEEKS if design == "crossover" else [])
-    assert drafted.analyze("shop.duckdb").design == design
+def test_a_table_in_a_warehouse(draft_table, columns):
+    log = PARALLEL[PARALLEL.ts >= "2026-03-09"]
+    expected = log.groupby(["variant", "user_id"]).views.sum().groupby("variant").mean()
+    assert draft_table(log, columns).values("views") == dict(expected)
+
+
+def test_a_table_with_no_id_has_its_rows_numbered(draft_table):
+    drafted = draft_table(LOG, 'variant, revenue AS "end"')
+    assert drafted.values("end") == dict(LOG.groupby("variant").revenue.mean())
 
 
 def test_awkward_names_and_labels_stay_text(draft):

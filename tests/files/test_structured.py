@@ -54,6 +54,16 @@ def test_a_damaged_file_is_the_inputs_fault(read, data):
     assert not isinstance(caught.value, WarehouseError)
 
 
+def test_a_timeout_is_not_the_files_fault(tmp_path, warehouse, monkeypatch):
+    def time_out(select):
+        raise WarehouseError("Invalid patience: the query passed the timeout.")
+
+    (tmp_path / "a.csv").write_text("x\n1\n")
+    monkeypatch.setattr(warehouse, "run", time_out)
+    with pytest.raises(WarehouseError, match="timeout"):
+        read_file(tmp_path / "a.csv", FileFormat(), Needs(values=frozenset("x")), warehouse)
+
+
 def test_parquet_parts_may_differ_in_type_and_order(read, tmp_path):
     folder = tmp_path / "export [1]"
     for week, columns in {"01": {"x": [1], "y": [2]}, "02": {"y": [4], "x": [1.5]}}.items():

@@ -31,8 +31,24 @@ def test_a_draft_runs(engine, kind, tmp_path):
     name = engine.load(table)
     with connect(engine.connection, Manners()) as warehouse:
         text = draft_experiment(open_table(name, warehouse), "trial", name).text
+    # The draft asks for the dates of the swap, and names the days that the rows span.
+    assert ("2026-03-22" in text) == kind.isupper()
+    text = text.replace("period1}", "period1, start: 2026-03-09, end: 2026-03-16}")
+    text = text.replace("period2}", "period2, start: 2026-03-16, end: 2026-03-23}")
     (tmp_path / "trial.yml").write_text(text)
     result = forme_sql.analyze(tmp_path / "trial.yml", engine.connection)
     expected = ("ab", 48) if kind == "no unit" else ("crossover", 12)
     assert (result.design, result.units.analyzed) == expected
-    assert ("start: 2026-03-16" in text) == kind.isupper()
+
+
+def test_a_stream_with_copied_rows(engine, tmp_path):
+    rows = [(u, ["control", "new"][u % 2], None, "2026-03-09 10:00:00+00:00") for u in range(12)]
+    rows += [(u, None, u, "2026-03-10 10:00:00+00:00") for u in range(6)] * 2
+    types = {"user_id": "BIGINT", "variant": "TEXT", "revenue": "BIGINT", "ts": "TIMESTAMPTZ"}
+    name = engine.load(Table(types, rows))
+    with connect(engine.connection, Manners()) as warehouse:
+        text = draft_experiment(open_table(name, warehouse), "trial", name).text
+    (tmp_path / "trial.yml").write_text(text)
+    result = forme_sql.analyze(tmp_path / "trial.yml", engine.connection)
+    values = {cell.variant: cell.value for cell in result.cells if cell.metric == "revenue"}
+    assert values == pytest.approx({"control": (0 + 2 + 4) / 6, "new": (1 + 3 + 5) / 6})
