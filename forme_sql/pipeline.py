@@ -12,9 +12,9 @@ from forme_sql.output.result import Query, Result, Units
 from forme_sql.query.sources import Sources
 from forme_sql.query.statement import Statement, build_statement
 from forme_sql.reading.breakdowns import for_all_windows
-from forme_sql.reading.clocks import read_as_days
+from forme_sql.reading.clocks import daily_clock, read_as_days
 from forme_sql.reading.experiment import Experiment, read_experiment
-from forme_sql.reading.table import read_table
+from forme_sql.reading.table import Table, read_table
 from forme_sql.spec.model import Spec
 from forme_sql.stats.analysis import analyze_moments
 from forme_sql.stats.centring import find_centrings
@@ -27,29 +27,27 @@ log = logging.getLogger("forme_sql")
 def analyze_sources(
     spec: Spec, sources: Sources, warehouse: Warehouse, as_of: date | None
 ) -> Result:
-    def measure(statement: Statement) -> tuple[Experiment, Query]:
+    def measure(statement: Statement) -> Table:
         rows, query = run_statement(statement, warehouse)
-        return read_experiment(read_table(spec, rows, statement.layout)), query
+        queries.append(query)
+        return read_table(spec, rows, statement.layout)
 
-    statement = build_statement(spec, sources, as_of=as_of)
-    experiment, query = measure(statement)
-    warnings = []
-    if experiment.all_at_midnight:
+    queries: list[Query] = []
+    table, warnings = measure(build_statement(spec, sources, as_of=as_of)), []
+    if daily_clock(table) == 0:
         spec, warning = read_as_days(spec)
-        warnings.append(warning)
-        statement = build_statement(spec, sources, as_of=as_of)
-        experiment, again = measure(statement)
-        query = replace(again, seconds=(query.seconds or 0) + (again.seconds or 0))
+        table, warnings = measure(build_statement(spec, sources, as_of=as_of)), [warning]
+    experiment = read_experiment(table)
     overall = experiment.breakdowns[0].metrics
     centrings = {
-        name: for_all_windows(centring, overall[name], statement.layout.metrics[name])
+        name: for_all_windows(centring, overall[name], table.layout.metrics[name])
         for name, centring in find_centrings(overall).items()
     }
     if centrings:
         log.info("A mean dwarfs its spread, so the statement runs again around a centre.")
         statement = build_statement(spec, sources, as_of=as_of, centrings=centrings)
-        experiment, again = measure(statement)
-        query = replace(again, seconds=(query.seconds or 0) + (again.seconds or 0))
+        experiment = read_experiment(measure(statement))
+    query = replace(queries[-1], seconds=sum(each.seconds or 0 for each in queries))
     return conclude(spec, replace(experiment, findings=experiment.findings + warnings), query)
 
 

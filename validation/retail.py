@@ -16,7 +16,6 @@ from forme_sql.design import Design, Method, ModelName
 from forme_sql.formula import Array
 from forme_sql.stats.advice import traffic_saved
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.gls import SCALES
 from forme_sql.stats.inference import infer
 from validation.runs import Groups, Table, assign, repeat
 from validation.units import RATIO, Units, make_design, make_units, per_active, per_assigned
@@ -74,7 +73,7 @@ def _split(
 
 def false_positives(runs: int, purchases: Array) -> list[Table]:
     held: tuple[Method, ...] = ("robust", "stratified")
-    columns = [f"`{method}`{scale}" for method in held for scale in ("", ", relative")]
+    columns = [f"`{method}`" for method in held]
     table = Table("retail", ["design and split", "revenue per", "`paper`", *columns], runs)
     cases = [("parallel", "CC TT", share) for share in (50, 10, 90)]
     for name, sequences, share in cases + [("crossover", "CT TC", share) for share in (50, 10)]:
@@ -86,11 +85,9 @@ def false_positives(runs: int, purchases: Array) -> list[Table]:
             fit = Fitter(design, moments, "paper").fit("common_effect")
             table.add_rate(infer(fit).p_values < 0.05)
             for method in held:
-                fitter = Fitter(design, moments, method)
-                for scale, most in zip(SCALES, (0.065, 0.075), strict=True):
-                    p_values = infer(fitter.fit("common_effect", scale)).p_values
-                    # Of the runs that give an answer, so that withholding one gains nothing.
-                    table.add_rate(p_values[np.isfinite(p_values)] < 0.05, high=most)
+                p_values = infer(Fitter(design, moments, method).fit("common_effect")).p_values
+                # Of the runs that give an answer, so that withholding one gains nothing.
+                table.add_rate(p_values[np.isfinite(p_values)] < 0.05, high=0.065)
     return [table]
 
 

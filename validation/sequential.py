@@ -9,7 +9,6 @@ from forme_sql.design import Design
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.gls import SCALES
 from forme_sql.stats.inference import infer, sequential_z
 from validation.population import Population
 from validation.runs import Table, assign, repeat, seeded
@@ -63,11 +62,11 @@ def study(runs: int) -> list[Table]:
         widths: list[Array] = []
         for day, (design, moments) in enumerate(looks(runs), start=1):
             fitter, widths = Fitter(design, moments), []
-            fits = [fitter.fit("cuped" if design is CUPED else "common_effect", s) for s in SCALES]
+            fit = fitter.fit("cuped" if design is CUPED else "common_effect")
             for row, units in enumerate([None, moments.units.sum(axis=(1, 2))]):
-                absolute, relative = (infer(fit, 0.05, units) for fit in fits)
-                ever[row] |= np.fmin(absolute.p_values, relative.p_values)[:, 0] < 0.05
-                widths.append(absolute.high - absolute.low)
+                low, high, p_values = infer(fit, 0.05, units)
+                ever[row] |= p_values[:, 0] < 0.05
+                widths.append(high - low)
                 label = name + ", sequential" * row
                 table.series.setdefault(label, {})[str(day)] = float(ever[row].mean())
         table.start(name)

@@ -118,7 +118,7 @@ def _read(spec: Spec, statement: Statement, rows: Rows, query: Query, buckets: i
         )
     event_rows = int(table.count("event_rows")[list(bucket_of_row)].sum())
     findings = exclusion_checks(spec, account, event_rows, int(present.max()))
-    findings += check_clocks(spec, table, list(bucket_of_row), int(present.max()))
+    findings += check_clocks(spec, table, int(present.max()))
     notes = [finding.message for finding in findings if finding.severity > Severity.NONE]
     counts = present[list(spec.experiment_periods)]
     if counts.min() < _THIN * counts.max():

@@ -16,11 +16,12 @@ _FEWEST_UNITS = 3
 _MANY, _MANY_IN_UTC = 0.01, 0.25
 
 
-def daily_clock(table: Table, rows: list[int]) -> int | None:
+def daily_clock(table: Table) -> int | None:
     """The one time of day, in seconds, of the rows around each exposure; None if there are many.
 
     It is also None where reading such rows as days would change next to nothing.
     """
+    rows = table.analysed_rows
     if table.count("units_cut_within_a_day")[rows].sum() < _FEWEST_UNITS:
         return None
     names = (f"{end}_clock_{side}" for end in ("least", "greatest") for side in ("before", "after"))
@@ -31,9 +32,9 @@ def daily_clock(table: Table, rows: list[int]) -> int | None:
     return int(clocks[-1]) if len(clocks) == 1 or moved_by_summer else None
 
 
-def check_clocks(spec: Spec, table: Table, rows: list[int], active_units: int) -> list[Finding]:
-    """`rows` are the output's rows of all analysed units."""
-    if (clock := daily_clock(table, rows)) is not None:
+def check_clocks(spec: Spec, table: Table, active_units: int) -> list[Finding]:
+    rows = table.analysed_rows
+    if (clock := daily_clock(table)) is not None:
         return [_daily_rows(spec, clock, int(table.count("units_cut_within_a_day")[rows].sum()))]
     cut, added = (int(table.count(f"units_{x}_by_zone")[rows].sum()) for x in ("cut", "added"))
     in_utc = utc_offsets(spec.timezone) == {0}

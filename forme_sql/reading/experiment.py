@@ -13,7 +13,7 @@ from forme_sql.query.parsing import parse_expression
 from forme_sql.query.times import start_of
 from forme_sql.reading.account import Account, exclusion_checks, refuse_empty_groups, take_account
 from forme_sql.reading.breakdowns import read_breakdowns
-from forme_sql.reading.clocks import check_clocks, daily_clock
+from forme_sql.reading.clocks import check_clocks
 from forme_sql.reading.groups import find_groups, find_strays
 from forme_sql.reading.table import Table
 from forme_sql.stats.cells import counts_absent_units
@@ -31,7 +31,6 @@ class Experiment:
     as_of: date | None
     partial: bool
     findings: list[Finding]
-    all_at_midnight: bool  # the events' times are really days, and days of exposure were lost
 
 
 def read_experiment(table: Table) -> Experiment:
@@ -44,7 +43,8 @@ def read_experiment(table: Table) -> Experiment:
     overall = np.array(rows)[table.output.counts("segment_number")[rows] == 0]
     present = table.values[np.ix_(overall, layout.presence.present)].sum(axis=0)
     if not present[list(spec.experiment_periods)].any():
-        raise FormeError(_no_rows(account, table.as_of))
+        causes = [finding.message for finding in check_clocks(spec, table, 0)]
+        raise FormeError(" ".join([_no_rows(account, table.as_of), *causes]))
     periods = int(np.flatnonzero(present)[-1]) + 1
     stages = sum(i < periods for i in spec.experiment_periods)
     groups, group_of_row = find_groups(spec, table, rows, stages)
@@ -61,7 +61,7 @@ def read_experiment(table: Table) -> Experiment:
     findings = [
         *_entry_times(table, design, {row: group_of_row[row] for row in overall.tolist()}),
         *exclusion_checks(spec, account, int(table.count("event_rows")[overall].sum()), active),
-        *check_clocks(spec, table, overall.tolist(), active),
+        *check_clocks(spec, table, active),
         *_old_caps(table),
     ]
     if empty := [spec.timeline[i].name for i in range(periods) if not present[i]]:
@@ -75,7 +75,6 @@ def read_experiment(table: Table) -> Experiment:
         as_of=table.as_of,
         partial=cut_off or periods < len(spec.timeline),
         findings=findings + _segment_checks(breakdowns[1:]),
-        all_at_midnight=daily_clock(table, overall.tolist()) == 0,
     )
 
 

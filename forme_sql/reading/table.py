@@ -79,6 +79,13 @@ class Table:
     def count(self, name: str) -> Array:
         return self.output.counts(name) * self.first_part
 
+    @property
+    def analysed_rows(self) -> list[int]:
+        """The rows that hold the analysed units, each once."""
+        overall = self.output.counts("segment_number") == 0
+        statuses = enumerate(self.output.labels("status"))
+        return [row for row, status in statuses if status == "analyzed" and overall[row]]
+
     def dated(self, day: date) -> "Table":
         """Moments cannot be cut off after the fact, so this only says when they were taken."""
         spec = self.layout.spec

@@ -9,7 +9,7 @@ from forme_sql.design import Design, ModelName
 from forme_sql.findings import Cell, Decision, Estimate, Findings, Notes, Verdict
 from forme_sql.formula import Array
 from forme_sql.stats import advice, notes
-from forme_sql.stats.cells import needs_active_units
+from forme_sql.stats.cells import counts_absent_units
 from forme_sql.stats.checks import check_metrics
 from forme_sql.stats.findings import Comparison, Finding, Severity
 from forme_sql.stats.fitter import Fitter
@@ -138,6 +138,7 @@ def _analyze_overall(
         gains = advice.stratified_gain(fitter, [c[design.treatments[0]].model for c in choices])
         headlines = {choice.model for each in choices for choice in each.values()}
         figures = {name: _decision_figures(fitter, name) for name in headlines}
+        per_active = not counts_absent_units(moments)
         confounded = design.swaps and "carryover" not in fitter.models
         for s, name in enumerate(names):
             sound = not moments.faults[s]
@@ -152,7 +153,7 @@ def _analyze_overall(
                 choices=choices[s],
                 figures={t: figures[choice.model][t][s] for t, choice in choices[s].items()},
                 stratified_gain=gains[s],
-                per_active=needs_active_units(moments),
+                per_active=per_active,
                 confounded=confounded and unequal,
             )
 

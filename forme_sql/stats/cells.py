@@ -69,13 +69,8 @@ def is_per_active(window: Window) -> bool:
     return not np.isfinite(evaluate(window.formula, np.zeros(len(window.variables)))[0])
 
 
-def needs_active_units(moments: Moments) -> bool:
-    """`is_per_active`, of a whole metric. Its experiment periods share one formula."""
-    return any(is_per_active(window) for window in moments.windows if window.role == "experiment")
-
-
 def counts_absent_units(moments: Moments) -> bool:
-    """Whether one more unit with no rows changes the metric, as under `UNITS()`."""
+    """Whether a unit with no rows changes the metric, as under `UNITS()`."""
     return any(_counts_absent_units(w) for w in moments.windows if w.role == "experiment")
 
 

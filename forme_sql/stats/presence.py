@@ -13,7 +13,7 @@ from forme_sql.design import Design, ModelName
 from forme_sql.errors import quote_list
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
-from forme_sql.stats.cells import measure, needs_active_units
+from forme_sql.stats.cells import counts_absent_units, measure
 from forme_sql.stats.findings import EVERY_VERDICT, Comparison, Finding, Severity, Test
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import p_balanced
@@ -97,11 +97,12 @@ def check_units_used(fitter: Fitter, names: Sequence[str], tests: int) -> list[F
     ]
     p_values = np.where(skips, _p_same_share(used, units), 1).min(axis=1) * skips.sum(axis=1)
 
+    per_active = not counts_absent_units(fitter.moments)
     findings: list[Finding | None] = []
     for s, name in enumerate(names):
         if always_one[s]:
             findings.append(Finding("units_used", Severity.NOTABLE, _ALWAYS_ONE, name))
-        elif needs_active_units(fitter.moments) and of_all[s]:
+        elif per_active and of_all[s]:
             p_value = min(p_values[s], 1) if skips[s].any() else None
             findings.append(_units_used(name, of_all[s], of_the_active[s], p_value, tests))
         else:

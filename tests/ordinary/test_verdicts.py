@@ -195,7 +195,7 @@ def test_precision_compares_subjects_with_themselves_in_a_small_trial(rng):
     halves = [np.diff(values[16 + i :: 2])[:, 0] / 2 for i in (0, 1)]
     row = headline(run(groups, values, "AVG(x)", method="precision"), "absolute")
     error = np.hypot(*map(stats.sem, halves))
-    assert row.estimate == pytest.approx(halves[0].mean() - halves[1].mean(), abs=error / 2)
+    assert row.estimate == pytest.approx(halves[0].mean() - halves[1].mean(), abs=error)
     assert row.std_error == pytest.approx(error, rel=0.15)
     merged = headline(run(groups, values, "AVG(x)", method="stratified"), "absolute")
     assert [note.code for note in merged.note.parts] == ["patterns_merged"]

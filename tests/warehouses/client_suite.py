@@ -86,7 +86,7 @@ class TestWriting:
             everything,
         ]
         facts = f"SELECT DISTINCT p_value, df, headline, forme_format FROM {table}"
-        assert client.execute(facts) == [(1e-300, None, True, 1)]
+        assert client.execute(facts) == [(1e-300, None, True, 2)]
 
     def test_text_stays_text(self, client):
         table = client.new_name("results")
