@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from sqlglot import exp
 
 from forme_sql.columns import ColumnKind
-from forme_sql.files.needs import Use
+from forme_sql.files.needs import ColumnUse
 from forme_sql.files.nodes import fill
 from forme_sql.files.shapes import MISSING
 
@@ -14,10 +14,10 @@ from forme_sql.files.shapes import MISSING
 @dataclass
 class Column:
     name: str
-    use: Use
-    stated: ColumnKind | None
+    use: ColumnUse
+    stated: ColumnKind | None  # the kind under the key `columns`
     original: exp.Expr
-    value: exp.Expr
+    value: exp.Expr  # `original`, with every rewrite so far
     # How many cells of `value` have each shape; None when they are yet to be counted.
     shapes: dict[str, int] | None = None
     kind: ColumnKind | None = None
@@ -31,6 +31,7 @@ class Column:
         return sum(count for shape, count in (self.shapes or {}).items() if shape in shapes)
 
     def rewrite(self, template: str, **parts: object) -> None:
+        """Wrap the value in SQL, where `x` stands for it, as in `TRIM(x)`."""
         self.value = fill(template, x=self.value, **parts)
 
     def repair(self, name: str, template: str, **parts: object) -> bool:
@@ -57,6 +58,7 @@ class Column:
         self.shapes = {s: count for s, count in (self.shapes or {}).items() if s not in shapes}
 
     def settle(self, kind: ColumnKind, sql_type: str | None = None) -> None:
+        """Give the column its final kind."""
         self.kind = kind
         if sql_type:
             self.rewrite(f"CAST(x AS {sql_type})")

@@ -10,18 +10,18 @@ from forme_sql.files import times
 from forme_sql.files.column import Column, Unreadable
 from forme_sql.files.errors import UnreadableColumn
 from forme_sql.files.infer import infer
+from forme_sql.files.labels import read_fractional_labels
 from forme_sql.files.needs import ROW_NUMBER, Needs
 from forme_sql.files.nodes import fill, named
-from forme_sql.files.rows import not_data
+from forme_sql.files.shapes import TOTALS
 from forme_sql.files.survey import Survey
-from forme_sql.files.table import Table
-from forme_sql.files.typed import read_fractional_labels
+from forme_sql.files.table import RawTable
 from forme_sql.spec.file_format import FileFormat
 from forme_sql.warehouses.base import Warehouse
 
 
 def convert(
-    table: Table, file_format: FileFormat, needs: Needs, warehouse: Warehouse
+    table: RawTable, file_format: FileFormat, needs: Needs, warehouse: Warehouse
 ) -> tuple[exp.Expr, Columns]:
     needs = needs.with_fields(table.columns)
     survey = Survey(warehouse, table.scan({}))
@@ -43,7 +43,9 @@ def convert(
     return source, table.columns | kinds
 
 
-def _columns(table: Table, file_format: FileFormat, needs: Needs, survey: Survey) -> list[Column]:
+def _columns(
+    table: RawTable, file_format: FileFormat, needs: Needs, survey: Survey
+) -> list[Column]:
     """The columns that need work. Those still without a kind are text, to be inferred."""
     columns = []
     for name, kind in table.columns.items():
@@ -70,17 +72,69 @@ def _columns(table: Table, file_format: FileFormat, needs: Needs, survey: Survey
     return columns
 
 
-def _first_pass(table: Table, columns: Sequence[Column], needs: Needs, survey: Survey) -> None:
-    conditions = not_data([*table.columns], needs) if table.delimited else []
-    rows, *counts = survey.glance(columns, [exp.true(), *conditions])
+def _first_pass(table: RawTable, columns: Sequence[Column], needs: Needs, survey: Survey) -> None:
+    """Count the columns' shapes, and have the survey skip any rows that are not data."""
+    conditions = _not_data([*table.columns], needs) if table.delimited else []
+    rows, *counts = survey.quick_pass(columns, [exp.true(), *conditions])
     if rows <= sum(counts):
         raise FormeError(f"{table.origin} has column names but no rows. Export the data again.")
     if met := [condition for condition, count in zip(conditions, counts, strict=True) if count]:
         survey.where = exp.not_(exp.or_(*met))
-        survey.glance(columns, [exp.true()])
+        survey.quick_pass(columns, [exp.true()])
 
 
-def _source(table: Table, columns: Sequence[Column], where: exp.Expr | None) -> exp.Expr:
+def _not_data(names: Sequence[str], needs: Needs) -> list[exp.Expr]:
+    """Conditions for an empty row, a repeated header and a row of totals.
+
+    For speed, each starts with a test that ordinary rows fail: a cell from `!` up is not blank.
+    """
+    needed = [name for name in names if needs.use(name)]
+    keys = [name for name in needed if needs.use(name) != "value"]
+    first = (keys or needed or names)[0]
+    conditions = [
+        fill(
+            "CASE WHEN first >= '!' THEN FALSE ELSE cells = '' END",
+            first=named(first),
+            cells=_joined(names),
+        )
+    ]
+    if needed:
+        conditions.append(_header_again(needed))
+    if len(keys) > 1:
+        # A row of totals has only a word such as Total, where a real row has an id and a label.
+        conditions.append(
+            fill(
+                "CASE WHEN first >= '!' AND last >= '!' THEN FALSE ELSE totals END",
+                first=named(keys[0]),
+                last=named(keys[-1]),
+                totals=fill(
+                    "LOWER(cells)", cells=_joined([*dict.fromkeys([names[0], *keys])])
+                ).isin(*TOTALS),
+            )
+        )
+    return conditions
+
+
+def _header_again(names: Sequence[str]) -> exp.Expr:
+    # After a file that was appended whole, the first cell starts with its byte-order mark.
+    same = [
+        fill("LOWER(TRIM(cell, CHR(65279) || ' ')) = LOWER(name)", cell=named(name), name=name)
+        for name in names[:3]
+    ]
+    return fill(
+        "CASE WHEN CONTAINS(first, name) THEN COALESCE(same, FALSE) ELSE FALSE END",
+        first=named(names[0]),
+        name=names[0],
+        same=exp.and_(*same),
+    )
+
+
+def _joined(names: Sequence[str]) -> exp.Expr:
+    return exp.Trim(this=exp.Anonymous(this="CONCAT", expressions=[*map(named, names)]))
+
+
+def _source(table: RawTable, columns: Sequence[Column], where: exp.Expr | None) -> exp.Expr:
+    """The scan with each column converted. A plain cast is left to read_csv, which is faster."""
     types, replaced = {}, []
     for column in columns:
         value = column.value
@@ -95,7 +149,7 @@ def _source(table: Table, columns: Sequence[Column], where: exp.Expr | None) -> 
     return exp.select(exp.Star(replace=replaced)).from_(scan).where(where).subquery()
 
 
-def _explain(refusal: Unreadable, table: Table, survey: Survey) -> str:
+def _explain(refusal: Unreadable, table: RawTable, survey: Survey) -> str:
     column = refusal.column
     cells = [survey.example(column, shapes) for shapes in refusal.examples]
     place = table.locate(column.name, cells[-1]) or table.origin

@@ -1,9 +1,12 @@
 """CSV, TSV and the like. DuckDB reads a regular UTF-8 file itself, and any other from a copy."""
 
 import csv
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
@@ -12,41 +15,113 @@ from sqlglot import exp
 from forme_sql.errors import FormeError
 from forme_sql.files.cache import cached_copy
 from forme_sql.files.errors import UnclearFile
-from forme_sql.files.layout import Layout, find_layout, split_rows
 from forme_sql.files.needs import Needs
 from forme_sql.files.nodes import table_function
-from forme_sql.files.paths import literal
+from forme_sql.files.paths import as_pattern
 from forme_sql.files.shapes import TOTALS
-from forme_sql.files.table import Table
+from forme_sql.files.table import RawTable
 from forme_sql.files.text import compression_of, duckdb_reads, encoding_of, open_text
 from forme_sql.spec.file_format import FileFormat
 
+HEAD_ROWS = 100
+DELIMITERS = ",;\t|"
+_LONGEST_FIELD = 2_000_000  # DuckDB's own limit on a line
+
 
 @dataclass(frozen=True)
-class Part:
+class CsvLayout:
+    """Where a text file's table starts, and what separates its fields."""
+
+    encoding: str
+    delimiter: str
+    skip: int  # the rows above the header
+    header: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class CsvFile:
     """One file that DuckDB can read. A copy keeps each row where the original has it."""
 
     origin: str
     path: Path
-    layout: Layout
+    layout: CsvLayout
 
 
-def open_part(path: Path, file_format: FileFormat, needs: Needs, irregular: bool) -> Part:
+def split_rows(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_FIELD))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def find_layout(path: Path, encoding: str, file_format: FileFormat, needs: Needs) -> CsvLayout:
+    with open_text(path, encoding) as file:
+        lines = list(islice(file, HEAD_ROWS + (file_format.header_row or 0)))
+    # Excel may name the delimiter in a first line such as `sep=;`.
+    told = re.match(r'"?sep=([^\r\n"])', lines[0]) if lines else None
+    candidates = []
+    for delimiter in file_format.delimiter or (told[1] if told else DELIMITERS):
+        with suppress(csv.Error):
+            rows = list(split_rows(lines, delimiter))
+            if header := find_header(rows, file_format.header_row, needs):
+                score, skip = header
+                candidates.append((score, CsvLayout(encoding, delimiter, skip, tuple(rows[skip]))))
+    if not candidates:
+        raise UnclearFile(
+            f"{path} has no row of column names where one was looked for. Add one, or give its "
+            "number as `header_row`.",
+            "header_row=NUMBER",
+        )
+    return max(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def find_header(
+    rows: Sequence[Sequence[str]], header_row: int | None, needs: Needs
+) -> tuple[tuple[int, ...], int] | None:
+    """The likeliest header's score and position.
+
+    The best row has the most columns that the experiment needs, then is as wide as the rows below
+    it, then has the most cells that look like names, and then comes first.
+    """
+    filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
+
+    def score(position: int) -> tuple[int, ...]:
+        row = rows[position]
+        wanted = needs.count_in(row)
+        below = [len(rows[i]) == len(row) for i in filled if i > position][:10]
+        regular = len(row) > 1 and 2 * sum(below) >= max(len(below), 1)
+        names = sum(_is_name(cell) for cell in row)
+        # pandas and R leave the name of their index blank.
+        names += not row[0].strip() and names == len(row) - 1
+        # A single needed name proves little, since a cell's value may be spelled like it.
+        return (wanted if wanted > 1 else 0, regular or len(filled) == 1, names, wanted, -position)
+
+    places = [i for i in filled if header_row in (None, i + 1)]
+    return max(((score(i), i) for i in places), default=None)
+
+
+def _is_name(cell: str) -> bool:
+    text = cell.strip()
+    return any(map(str.isalpha, text)) and not re.fullmatch(r"[\d.,:+ TZeE-]{3,}", text)
+
+
+def open_csv(path: Path, file_format: FileFormat, needs: Needs, irregular: bool) -> CsvFile:
+    """`irregular` says that DuckDB has stopped at a row, so the file needs a regular copy."""
     layout = find_layout(path, encoding_of(path, file_format.encoding), file_format, needs)
     if duckdb_reads(path, layout.encoding) and not irregular:
-        return Part(str(path), path, layout)
+        return CsvFile(str(path), path, layout)
 
     def write(out: TextIO) -> None:
         csv.writer(out, delimiter=layout.delimiter).writerows(_regular_rows(path, layout))
 
     copy = cached_copy(path, layout, ".csv", write)
-    return Part(str(path), copy, replace(layout, encoding="utf-8"))
+    return CsvFile(str(path), copy, replace(layout, encoding="utf-8"))
 
 
-def delimited_table(origin: str, parts: Sequence[Part], needs: Needs) -> Table:
+def delimited_table(origin: str, parts: Sequence[CsvFile], needs: Needs) -> RawTable:
+    """The files as one table, whose columns are matched by name in any case."""
     names = [needs.clean_names(part.layout.header, part.origin) for part in parts]
     columns = {name.lower(): name for header in reversed(names) for name in header}
     names = [[columns[name.lower()] for name in header] for header in names]
+    # Files with the same header and layout share one call of read_csv.
     alike: dict[tuple[tuple[str, ...], str, int, str], list[str]] = {}
     for part, header in zip(parts, names, strict=True):
         if absent := [name for name in columns.values() if needs.use(name) and name not in header]:
@@ -56,7 +131,7 @@ def delimited_table(origin: str, parts: Sequence[Part], needs: Needs) -> Table:
             )
         compression = compression_of(part.path) or "none"
         key = (tuple(header), part.layout.delimiter, part.layout.skip, compression)
-        alike.setdefault(key, []).append(literal(part.path))
+        alike.setdefault(key, []).append(as_pattern(part.path))
 
     def scan(types: Mapping[str, str]) -> exp.Expr:
         scans = [
@@ -91,7 +166,7 @@ def delimited_table(origin: str, parts: Sequence[Part], needs: Needs) -> Table:
         return None
 
     ordered = dict.fromkeys(name for header in names for name in header)
-    return Table(
+    return RawTable(
         origin,
         scan,
         dict.fromkeys(ordered, "text"),
@@ -106,7 +181,7 @@ def _union_by_name(first: exp.Query, second: exp.Query) -> exp.Query:
     return exp.Union(this=first, expression=second, distinct=False, by_name=True)
 
 
-def _regular_rows(path: Path, layout: Layout) -> Iterator[list[str]]:
+def _regular_rows(path: Path, layout: CsvLayout) -> Iterator[list[str]]:
     """Each row at the header's width, or empty where it is blank or a note below the table."""
     width = len(layout.header)
     named = max(i for i, name in enumerate(layout.header, 1) if name.strip())
@@ -139,7 +214,7 @@ def _is_note(row: Sequence[str]) -> bool:
     return prose or first.startswith(("#", "```")) or first.lower() in TOTALS
 
 
-def _ragged(path: Path, number: int, row: Sequence[str], layout: Layout) -> FormeError:
+def _ragged(path: Path, number: int, row: Sequence[str], layout: CsvLayout) -> FormeError:
     fix = (
         f"Put quotes around a value that holds {layout.delimiter!r}"
         if len(row) > len(layout.header)

@@ -5,7 +5,10 @@ from typing import Any
 
 
 def unmixed(frame: Any) -> Any:
-    """Otherwise a rare 0.5 among integers is rounded, and a rare '001' becomes the unit 1."""
+    """The frame with one type for each column of mixed objects.
+
+    Otherwise DuckDB would round a rare 0.5 among integers, and read a rare '001' as the unit 1.
+    """
     pandas = sys.modules.get("pandas")
     if pandas is None or not isinstance(frame, pandas.DataFrame):
         return frame

@@ -10,7 +10,8 @@ from forme_sql.files.survey import Survey
 from forme_sql.spec.file_format import FileFormat
 
 _CODES = {"code", "version"}
-# More codes than this among numbers make a column of codes, as with invoices 541431 and C541433.
+# A few codes among numbers are mistakes. With more than this, the column holds codes, as it does
+# with the invoices 541431 and C541433.
 _STRAY_SHARE = 0.01
 _STRAY_CELLS = 2
 
@@ -33,12 +34,12 @@ def infer(
                 continue
             family = _family(column, guess_missing=file_format.missing is None)
             if family == "label":
-                labels.read_labels(column, survey.bounds)
+                labels.read_labels(column, survey)
             elif family == "time":
-                times.read_times(column, file_format.date_order, timezone, survey.bounds)
+                times.read_times(column, file_format.date_order, timezone, survey)
             elif family == "boolean":
                 _read_booleans(column)
-            elif not numbers.undress(column):
+            elif not numbers.strip_symbols(column):
                 numeric.append(column)
         pending = [column for column in pending if column.shapes is None]
     shown = numbers.marks_shown(numeric)
@@ -47,6 +48,7 @@ def infer(
 
 
 def _tidy(column: Column) -> bool:
+    """Trim spaces or compose accents where needed, and say whether the cells were changed."""
     if "padded" in column.found:
         # After several spaces, DuckDB takes a field's quotes for part of it.
         ends = f'^ +"([^"]*)" *$|^{SPACE}+|{SPACE}+$'
@@ -114,7 +116,7 @@ def _found_family(column: Column, guess_missing: bool) -> str:
 
 def _read_booleans(column: Column) -> None:
     if column.found - {"boolean"}:
-        # DuckDB also knows yes and no, t and f, 1 and 0. What it does not know is left to show.
+        # DuckDB also reads yes and no, t and f, 1 and 0. Other words stay, to be refused below.
         if column.repair("boolean", "COALESCE(CAST(TRY_CAST(x AS BOOLEAN) AS VARCHAR), x)"):
             return
         raise Unreadable(

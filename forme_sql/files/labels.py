@@ -1,10 +1,19 @@
 """Columns of ids and labels, which stay as they are spelled."""
 
-from collections.abc import Callable
+from sqlglot import exp
 
+from forme_sql.errors import FormeError
 from forme_sql.files.column import Column, Unreadable
+from forme_sql.files.nodes import fill
+from forme_sql.files.survey import Survey
 
 _WORDS = {"word", "acronym", "other"}
+_FACTS = (
+    "BOOL_AND(ISNAN(x) OR x = FLOOR(x) AND ISFINITE(x))",
+    "MAX(CASE WHEN ISFINITE(x) THEN ABS(x) END)",
+    "ANY_VALUE(TYPEOF(x))",
+)
+_EXACT_BELOW = {"FLOAT": 2**24, "DOUBLE": 2**53}
 
 
 def missing_shapes(column: Column) -> set[str]:
@@ -20,7 +29,7 @@ def missing_shapes(column: Column) -> set[str]:
     return shapes
 
 
-def read_labels(column: Column, bounds: Callable[[Column], tuple[float, float]]) -> None:
+def read_labels(column: Column, survey: Survey) -> None:
     found = column.found
     if not column.stated and column.use != "value":
         as_text = f"If it is meant as it stands, add {column.state('text')}."
@@ -35,9 +44,9 @@ def read_labels(column: Column, bounds: Callable[[Column], tuple[float, float]])
             raise Unreadable(
                 column, f"which looks like a row of totals. Delete the row. {as_text}", ["total"]
             )
-        # pandas writes whole numbers so as soon as one is missing; another file may not.
+        # pandas writes 12 as 12.0 when an id is missing, and it must still join to 12.
         if column.use == "id" and found - {"integer"} == {"whole_with_point"}:
-            if max(map(abs, bounds(column))) >= 2**53:
+            if max(map(abs, survey.bounds(column))) >= 2**53:
                 raise Unreadable(
                     column,
                     "a floating-point number, among ids so large that different ones become the "
@@ -46,3 +55,21 @@ def read_labels(column: Column, bounds: Callable[[Column], tuple[float, float]])
                 )
             column.rewrite(r"REGEXP_REPLACE(x, '\.0+$', '')")
     column.settle("text")
+
+
+def read_fractional_labels(column: Column, survey: Survey, origin: str) -> None:
+    """Whole numbers become integers, so that 12.0 joins to 12 and matches the label 12."""
+    select = exp.select(*(fill(fact, x=column.value) for fact in _FACTS)).from_(survey.source)
+    ((whole, largest, sql_type),) = survey.warehouse.run(select.sql("duckdb")).rows
+    if whole and largest and largest >= _EXACT_BELOW.get(sql_type, 10**38):
+        raise FormeError(
+            f"{origin}: the column {column.name!r} holds floating-point numbers as large as "
+            f"{largest:.0f}, where different ids become the same. Load it again as text or as "
+            "integers (in pandas, with the dtype 'Int64')."
+        )
+    if sql_type in _EXACT_BELOW:
+        column.rewrite("NULLIF(x, CAST('NaN' AS DOUBLE))")
+    if whole:
+        column.settle("integer", "BIGINT" if (largest or 0) < 2**63 else "HUGEINT")
+    else:
+        column.settle("text", "VARCHAR")

@@ -9,7 +9,7 @@ from typing import Literal
 from forme_sql.columns import ColumnKind
 from forme_sql.errors import FormeError
 
-Use = Literal["id", "label", "time", "value"]
+ColumnUse = Literal["id", "label", "time", "value"]
 
 # As the unit of a source that has no such column, this makes each row a unit.
 ROW_NUMBER = "row_number"
@@ -27,8 +27,8 @@ class Needs:
     ids: frozenset[str] = frozenset()  # the unit's column: there, 12.0 is the unit 12
 
     @cached_property
-    def _uses(self) -> dict[str, tuple[str, Use]]:
-        weakest_first: list[tuple[Use, frozenset[str]]] = [
+    def _uses(self) -> dict[str, tuple[str, ColumnUse]]:
+        weakest_first: list[tuple[ColumnUse, frozenset[str]]] = [
             ("value", self.values.union(self.stated)),
             ("label", self.text),
             ("id", self.ids),
@@ -36,7 +36,7 @@ class Needs:
         ]
         return {_fold(name): (name, use) for use, names in weakest_first for name in sorted(names)}
 
-    def use(self, name: str) -> Use | None:
+    def use(self, name: str) -> ColumnUse | None:
         found = self._uses.get(_fold(name))
         return found[1] if found else None
 

@@ -5,17 +5,18 @@ from collections.abc import Iterable
 from forme_sql.files.column import Column, Unreadable
 from forme_sql.files.shapes import CURRENCIES, CURRENCY, GROUPING
 
+# Shapes by the decimal mark that they prove: none, a point, a comma, or either, as in 1,234.
 _WHOLE = {"integer", "long_integer", "zero_padded", "digits"}
 _POINT = {"point", "whole_with_point", "exponent", "rounded", "comma_groups"}
 _COMMA = {"comma", "rounded_comma", "point_groups"}
 _EITHER = {"three_after_point", "three_after_comma"}
-_DRESSED = {"dressed", "percent", *CURRENCIES}
-NUMBERS = _WHOLE | _POINT | _COMMA | _EITHER | _DRESSED | {"nan", "not_finite"}
+_FORMATTED = {"formatted", "percent", *CURRENCIES}
+NUMBERS = _WHOLE | _POINT | _COMMA | _EITHER | _FORMATTED | {"nan", "not_finite"}
 
 _CHOOSE = 'add `decimal: "."` or `decimal: ","` to name the decimal mark'
 
 
-def undress(column: Column) -> bool:
+def strip_symbols(column: Column) -> bool:
     """Take off currency signs, per cent signs and spaces, and put the minus sign first."""
     found = column.found
     if len(currencies := sorted(found & CURRENCIES.keys())) > 1:
@@ -26,8 +27,8 @@ def undress(column: Column) -> bool:
         raise Unreadable(
             column, "with and without a per cent sign. Write all one way.", ["percent"], others
         )
-    return bool(found & _DRESSED) and column.repair(
-        "percent" if "percent" in found else "dressed",
+    return bool(found & _FORMATTED) and column.repair(
+        "percent" if "percent" in found else "formatted",
         r"REGEXP_REPLACE(REGEXP_REPLACE(x, signs, '', 'g'), negative, '-\1\2\3')",
         signs=rf"{CURRENCY}|{GROUPING}|\pZ|%",
         negative=r"^\((.*)\)$|^(.*)-$|^−(.*)$",
@@ -44,11 +45,11 @@ def read_numbers(column: Column, stated: str | None, shown: set[str], point_is_u
     """Settle a column whose cells are all numbers. `shown` are the marks of the whole file."""
     found = column.found
     if not found and not column.stated:
-        # A bare NULL suits a comparison with text as well as a sum.
+        # An empty column has no kind to find. A bare NULL can be summed, or compared with text.
         column.rewrite("NULL")
         column.settle("integer")
         return
-    if left := found & _DRESSED:
+    if left := found & _FORMATTED:
         raise Unreadable(column, "which is not a number. Correct it.", left)
     mark = stated or _mark(column, shown, point_is_usual)
     if wrong := found & (_COMMA if mark == "." else _POINT):
@@ -71,7 +72,9 @@ def read_numbers(column: Column, stated: str | None, shown: set[str], point_is_u
     if column.stated == "integer":
         if fractions := fractions - {"whole_with_point"} - groups:
             raise Unreadable(
-                column, f"which is not a whole number. Use {column.state('float')}.", fractions
+                column,
+                f"which is not a whole number. Use {column.state('float')}.",
+                fractions,
             )
     elif column.stated or "percent" in column.repairs:
         fractions = {"stated"}
@@ -85,6 +88,7 @@ def read_numbers(column: Column, stated: str | None, shown: set[str], point_is_u
 
 
 def _mark(column: Column, shown: set[str], point_is_usual: bool) -> str:
+    """The decimal mark that the column's own cells prove, or else those of the other columns."""
     found = column.found
     points = found & (_POINT | ({"three_after_point"} if point_is_usual else set()))
     if points and found & _COMMA:

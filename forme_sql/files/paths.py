@@ -33,7 +33,7 @@ class Files:
 def find_files(path: Path) -> Files:
     """A path that exists is taken as it is spelled, whatever brackets or stars it has."""
     if path.is_file():
-        return Files([path], literal(path))
+        return Files([path], as_pattern(path))
     if path.is_dir():
         folder, pattern = path, "**/*.parquet"
     elif path.exists():
@@ -49,12 +49,12 @@ def find_files(path: Path) -> Files:
         raise FormeError(_nothing_at(path))
     return Files(
         [folder / name for name in kept],
-        f"{literal(folder)}/{pattern}" if kept == names and pattern.count("**") < 2 else None,
+        f"{as_pattern(folder)}/{pattern}" if kept == names and pattern.count("**") < 2 else None,
         all("=" in str(name.parent) for name in kept),
     )
 
 
-def literal(path: Path) -> str:
+def as_pattern(path: Path) -> str:
     """The path as a DuckDB pattern that matches it alone."""
     return re.sub(r"[*?\[]", r"[\g<0>]", path.as_posix())
 

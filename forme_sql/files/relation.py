@@ -8,11 +8,11 @@ from sqlglot import exp
 from forme_sql.columns import Columns
 from forme_sql.errors import FormeError
 from forme_sql.files.convert import convert
-from forme_sql.files.delimited import delimited_table, open_part
+from forme_sql.files.delimited import delimited_table, open_csv
 from forme_sql.files.needs import Needs
 from forme_sql.files.paths import Files, Format, find_files, format_of
 from forme_sql.files.structured import frame_table, json_table, parquet_table
-from forme_sql.files.table import Table
+from forme_sql.files.table import RawTable
 from forme_sql.files.text import DAMAGE
 from forme_sql.spec.file_format import FileFormat
 from forme_sql.warehouses.base import Warehouse
@@ -26,7 +26,20 @@ class Relation:
 
 
 def read_file(path: Path, file_format: FileFormat, needs: Needs, warehouse: Warehouse) -> Relation:
-    """Read a file, a glob or a folder of Parquet files. The source stands alone in any DuckDB."""
+    """Read a local file as SQL that runs in any DuckDB.
+
+    Args:
+        path: A file, a glob, or a folder of Parquet files.
+        file_format: The user's keys that settle an ambiguity, such as `date_order`.
+        needs: The columns to examine, and what each is for. Others are left as they come.
+        warehouse: A DuckDB, in which every needed cell is checked.
+
+    For a file with the lines `id;spend` and `007;1,5`, where `id` is among `needs.ids` and `spend`
+    among `needs.values`, the columns are {"id": "text", "spend": "float"} and the source is:
+
+        (SELECT * REPLACE (CAST(REPLACE("spend", ',', '.') AS DOUBLE) AS "spend")
+         FROM READ_CSV('orders.csv', delim = ';', ...))
+    """
     try:
         path = path.absolute()
         path = path.resolve() if ".." in path.parts else path
@@ -42,7 +55,7 @@ def read_file(path: Path, file_format: FileFormat, needs: Needs, warehouse: Ware
         except RejectedInput:
             if kind != "csv":
                 raise
-        # A copy either mends what DuckDB stopped at, or names the row.
+        # Copying the file row by row either mends what DuckDB stopped at, or names the bad row.
         return read(irregular=True)
     except RejectedInput as error:
         said = str(error).split("\n\n")[0].split("Try ")[0].strip()
@@ -55,7 +68,11 @@ def read_file(path: Path, file_format: FileFormat, needs: Needs, warehouse: Ware
 
 
 def read_frame(name: str, file_format: FileFormat, needs: Needs, warehouse: Warehouse) -> Relation:
-    """Read a data frame that is registered under `name`."""
+    """Read a data frame as `read_file` reads a file, with the same last three arguments.
+
+    `name` is what the frame is registered as in `warehouse`. For a frame `events` with the ids
+    12.0 and NaN, the columns are {"id": "integer"}, and the source gives the rows 12 and NULL.
+    """
     return Relation(*convert(frame_table(name, needs, warehouse), file_format, needs, warehouse))
 
 
@@ -75,7 +92,7 @@ def _table(
     needs: Needs,
     warehouse: Warehouse,
     irregular: bool,
-) -> Table:
+) -> RawTable:
     if kind == "parquet":
         return parquet_table(origin, files, needs, warehouse)
     if kind == "json":
@@ -85,5 +102,5 @@ def _table(
 
         parts = [open_sheet(path, file_format, needs) for path in files.paths]
     else:
-        parts = [open_part(path, file_format, needs, irregular) for path in files.paths]
+        parts = [open_csv(path, file_format, needs, irregular) for path in files.paths]
     return delimited_table(origin, parts, needs)

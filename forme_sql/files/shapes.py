@@ -5,7 +5,7 @@ A cell has the first shape that fits it. A column is read from the set of its ce
 
 from collections.abc import Iterable, Mapping
 
-from forme_sql.files.needs import Use
+from forme_sql.files.needs import ColumnUse
 
 # Words for a missing value, from those that mean nothing else to those that are often labels.
 MISSING = {
@@ -113,7 +113,7 @@ SHAPES = {
     "comma": _like(f"[+-]?{_COMMA}"),
     "comma_groups": _like(f"[+-]?{_COMMA_GROUPS}"),
     "point_groups": _like(f"[+-]?{_POINT_GROUPS}"),
-    "dressed": _like(_signed(_DIGITS)),
+    "formatted": _like(_signed(_DIGITS)),
     "percent": _like(_signed(rf"{_DIGITS}\pZ?%")),
     **{shape: _money(symbol) for shape, symbol in CURRENCIES.items()},
     "named_month": _like(NAMED_MONTH + _REST),
@@ -130,7 +130,7 @@ OTHER = "other"
 # What a clean column of each use holds, commonest first, for a quick pass that tests no more.
 _TIMES = ("datetime", "date", "zoned")
 _LABELS = ("integer", "acronym", "word", "code", "zero_padded", "long_integer", "boolean", "date")
-CLEAN: dict[Use, tuple[str, ...]] = {
+CLEAN: dict[ColumnUse, tuple[str, ...]] = {
     "id": ("integer", "code", "zero_padded", "long_integer", "acronym", "word"),
     "label": _LABELS,
     "time": (*_TIMES, "integer"),

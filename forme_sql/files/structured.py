@@ -12,8 +12,8 @@ from forme_sql.errors import FormeError
 from forme_sql.files.cache import cached_copy
 from forme_sql.files.needs import Needs
 from forme_sql.files.nodes import named, table_function
-from forme_sql.files.paths import Files, literal
-from forme_sql.files.table import Table
+from forme_sql.files.paths import Files, as_pattern
+from forme_sql.files.table import RawTable
 from forme_sql.files.text import compression_of, duckdb_reads, encoding_of, open_bytes, open_text
 from forme_sql.query.sources import PATH_KEYS
 from forme_sql.warehouses.base import Warehouse
@@ -35,12 +35,12 @@ class _Field:
         return ".".join(self.path)
 
 
-def frame_table(name: str, needs: Needs, warehouse: Warehouse) -> Table:
+def frame_table(name: str, needs: Needs, warehouse: Warehouse) -> RawTable:
     scan = exp.Table(this=exp.to_identifier(name, quoted=True))
     return _table(f"The table {name!r}", scan, set(), needs, warehouse)
 
 
-def parquet_table(origin: str, files: Files, needs: Needs, warehouse: Warehouse) -> Table:
+def parquet_table(origin: str, files: Files, needs: Needs, warehouse: Warehouse) -> RawTable:
     options = {"hive_partitioning": files.partitioned}
     partitions = set()
     if files.partitioned:
@@ -49,15 +49,17 @@ def parquet_table(origin: str, files: Files, needs: Needs, warehouse: Warehouse)
     if len(files.paths) > 1:
         # Otherwise the first file's types hold for all, and a later file's 1.5 becomes 2.
         options["union_by_name"] = True
-    scan = table_function("read_parquet", files.pattern or [*map(literal, files.paths)], **options)
+    scan = table_function(
+        "read_parquet", files.pattern or [*map(as_pattern, files.paths)], **options
+    )
     return _table(origin, scan, partitions, needs, warehouse)
 
 
 def json_table(
     origin: str, paths: Sequence[Path], encoding: str | None, needs: Needs, warehouse: Warehouse
-) -> Table:
+) -> RawTable:
     readable = [_readable_json(path, encoding) for path in paths]
-    files = [*map(literal, readable)] if len(paths) > 1 else literal(readable[0])
+    files = [*map(as_pattern, readable)] if len(paths) > 1 else as_pattern(readable[0])
     options: dict[str, object] = {"format": "auto", "records": "true", "hive_partitioning": False}
     if all(map(compression_of, readable)):
         options["compression"] = "gzip"
@@ -117,7 +119,7 @@ def _readable_json(path: Path, stated: str | None) -> Path:
 
 def _table(
     origin: str, scan: exp.Expr, untyped: set[str], needs: Needs, warehouse: Warehouse
-) -> Table:
+) -> RawTable:
     """Each nested field becomes a column too, named by its path, as `properties.user_id`."""
     columns = warehouse.columns(_select_all(scan))
     if "other" in columns.values():
@@ -129,7 +131,7 @@ def _table(
     if any(old != new for old, new in names.items()):
         renamed = [named(old).as_(new, quoted=True) for old, new in names.items()]
         scan = exp.select(*renamed).from_(scan).subquery()
-    return Table(
+    return RawTable(
         origin,
         lambda types: scan,
         {names[name]: kind for name, kind in columns.items()},
@@ -161,11 +163,8 @@ def _nested(fields: Sequence[_Field]) -> list[_Field]:
 
 
 def _value_at(path: Sequence[str]) -> exp.Expr:
-    return (
-        exp.Dot.build([named(path[0]), *(named(key).this for key in path[1:])])
-        if path[1:]
-        else named(path[0])
-    )
+    keys = [exp.to_identifier(key, quoted=True) for key in path[1:]]
+    return exp.Dot.build([named(path[0]), *keys]) if keys else named(path[0])
 
 
 def _select_all(scan: exp.Expr) -> str:

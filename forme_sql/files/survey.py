@@ -23,7 +23,7 @@ class Survey:
     source: exp.Expr
     where: exp.Expr | None = None
 
-    def glance(self, columns: Sequence[Column], conditions: Sequence[exp.Expr]) -> list[int]:
+    def quick_pass(self, columns: Sequence[Column], conditions: Sequence[exp.Expr]) -> list[int]:
         """One quick pass: the shapes of each clean column, and the rows for each condition."""
         counts = [
             f"histogram({shape_of(f'c{i}', CLEAN[column.use], shortcuts)})"
@@ -63,7 +63,10 @@ class Survey:
         return low, high
 
     def _shortcuts(self, columns: Sequence[Column]) -> Iterator[tuple[Column, dict[str, str]]]:
-        """Tests that cost less than a pattern, for what the first rows say that most cells are."""
+        """For each column, cheap tests that recognize its commonest cells, with their shapes.
+
+        They come from the first rows, and spare most cells of a large file a regular expression.
+        """
         some = self._cells([exp.true()], _MANY_ROWS)
         if not columns or self._run(f"SELECT count(*) FROM {some}")[0][0] < _MANY_ROWS:
             yield from ((column, {}) for column in columns)

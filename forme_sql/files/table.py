@@ -9,14 +9,14 @@ from forme_sql.columns import Columns
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     origin: str  # names the source in messages
     # The scan, given SQL types for the columns of text that it should convert as it reads.
     scan: Callable[[Mapping[str, str]], exp.Expr]
     columns: Columns
     # Columns that are text only because the format has no types.
     untyped: frozenset[str] = frozenset()
-    # Typed or saved by hand: it may have empty rows and totals, and the scan takes types.
+    # Whether it is a CSV file or a sheet, which may have empty rows and totals.
     delimited: bool = False
     # Whether 1.234 is a decimal unless something says otherwise.
     point_is_usual: bool = True

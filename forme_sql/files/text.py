@@ -31,7 +31,8 @@ _COMPRESSIONS = {
 }
 _CHUNK = 1 << 20
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
-# Runs of high bytes, those that Windows-1252 lacks, and its rare signs that lead in Shift JIS.
+# What may not be Western text: a run of bytes past ASCII, a byte that Windows-1252 lacks, or one
+# of its rare signs where it could start a character of Shift JIS.
 _HIGH_BYTES = re.compile(rb"[\x80-\xff]{2,}|[\x81\x8d\x8f\x90\x9d]|[\x82\x86-\x89\x8b\x95][@-~]")
 _WESTERN_SIGNS = "\xa0€£«»‘’“”–—…°"
 

@@ -1,14 +1,14 @@
 """Columns of dates and times. Other spellings are rewritten as ISO 8601, then checked again."""
 
-from collections.abc import Callable
-
 from forme_sql.files.column import Column, Unreadable
 from forme_sql.files.shapes import NAMED_MONTH, YEAR_LAST
+from forme_sql.files.survey import Survey
 
 KINDS = ("date", "datetime", "timestamptz")
 _ISO = {"date", "datetime", "zoned"}
 _ORDERED = {"day_first", "month_first", "either_first", "short_year"}
 TIMES = _ISO | _ORDERED | {"named_month", "year_first", "odd_clock"}
+# The shapes of a time that is written as a number.
 _COUNTS = {
     *("integer", "long_integer", "point", "whole_with_point", "comma"),
     *("rounded", "exponent"),
@@ -41,16 +41,11 @@ _TWELVE_HOURS = """COALESCE(
 )"""
 
 
-def read_times(
-    column: Column,
-    date_order: str | None,
-    timezone: str,
-    bounds: Callable[[Column], tuple[float, float]],
-) -> None:
+def read_times(column: Column, date_order: str | None, timezone: str, survey: Survey) -> None:
     """Settle the column, or repair it so that it is counted again."""
     found = column.found
     if found & _COUNTS and found <= _COUNTS | {"rounded_comma"}:
-        _read_counts(column, *bounds(column))
+        _read_counts(column, *survey.bounds(column))
     elif strays := found - TIMES:
         _refuse(column, strays)
     elif found <= _ISO:
@@ -62,6 +57,7 @@ def read_times(
 
 
 def _repair(column: Column, date_order: str | None) -> bool:
+    """Take the cells one step nearer to ISO 8601. False means that no step is left to try."""
     found = column.found
     if found & _ORDERED:
         if "order" in column.repairs:
@@ -134,7 +130,7 @@ def _read_iso(column: Column, timezone: str) -> None:
 
 
 def _read_counts(column: Column, low: float, high: float) -> None:
-    """Each way to count time has a range of its own for the years that experiments are in."""
+    """Read 20260309, a spreadsheet's days or Unix time, whose ranges do not overlap."""
     found = column.found
     if found & {"rounded", "rounded_comma"} and high < 1e15:
         raise Unreadable(

@@ -16,9 +16,8 @@ from openpyxl.utils import range_boundaries
 
 from forme_sql.errors import FormeError, quote_list, suggest
 from forme_sql.files.cache import cached_copy
-from forme_sql.files.delimited import Part
+from forme_sql.files.delimited import HEAD_ROWS, CsvFile, CsvLayout, find_header
 from forme_sql.files.errors import UnclearFile
-from forme_sql.files.layout import HEAD_ROWS, Layout, find_header
 from forme_sql.files.needs import Needs
 from forme_sql.files.shapes import UNCALCULATED
 from forme_sql.spec.file_format import FileFormat
@@ -27,7 +26,7 @@ _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _EXACT_DIGITS = 15  # a spreadsheet keeps no more of a number
 
 
-def open_sheet(path: Path, file_format: FileFormat, needs: Needs) -> Part:
+def open_sheet(path: Path, file_format: FileFormat, needs: Needs) -> CsvFile:
     name, layout = _choose_sheet(path, file_format, needs)
     width = len(layout.header)
 
@@ -39,10 +38,10 @@ def open_sheet(path: Path, file_format: FileFormat, needs: Needs) -> Part:
             writer.writerow(cells + [""] * (width - len(cells)) if kept else [])
 
     copy = cached_copy(path, (name, layout, file_format.decimal), ".csv", write)
-    return Part(f"{path}, sheet {name!r}", copy, layout)
+    return CsvFile(f"{path}, sheet {name!r}", copy, layout)
 
 
-def _choose_sheet(path: Path, file_format: FileFormat, needs: Needs) -> tuple[str, Layout]:
+def _choose_sheet(path: Path, file_format: FileFormat, needs: Needs) -> tuple[str, CsvLayout]:
     layouts = {}
     with _open(path, values=True) as book:
         sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
@@ -59,7 +58,7 @@ def _choose_sheet(path: Path, file_format: FileFormat, needs: Needs) -> tuple[st
             width = max((i for row in rows for i, cell in enumerate(row, 1) if cell), default=0)
             rows = [(row + [""] * width)[:width] for row in rows]
             if header := find_header(rows, file_format.header_row, needs):
-                layouts[sheet.title] = Layout("utf-8", ",", header[1], tuple(rows[header[1]]))
+                layouts[sheet.title] = CsvLayout("utf-8", ",", header[1], tuple(rows[header[1]]))
     if not layouts:
         raise FormeError(f"{path} is empty where a table was looked for. Check the file.")
     most = max(needs.count_in(layout.header) for layout in layouts.values())

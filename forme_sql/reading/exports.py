@@ -11,8 +11,8 @@ from sqlglot import exp
 
 from forme_sql import limits
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.files.layout import DELIMITERS, split_rows
-from forme_sql.files.paths import format_of, literal
+from forme_sql.files.delimited import DELIMITERS, split_rows
+from forme_sql.files.paths import as_pattern, format_of
 from forme_sql.files.text import DAMAGE, encoding_of, open_text
 from forme_sql.query.dialects import get_dialect
 from forme_sql.query.parsing import parse_table
@@ -58,7 +58,7 @@ def rows_of_file(name: str | os.PathLike[str]) -> Rows:
 
 
 def _rows_of_parquet(path: Path) -> Rows:
-    reader = exp.Anonymous(this="read_parquet", expressions=[exp.Literal.string(literal(path))])
+    reader = exp.Anonymous(this="read_parquet", expressions=[exp.Literal.string(as_pattern(path))])
     with connect(None, Manners()) as warehouse:
         return _select_all(exp.Table(this=reader), warehouse)
 
