@@ -27,6 +27,8 @@ _HAVE_STRUCTS = ("bigquery", "databricks", "duckdb", "spark")
 
 @dataclass(frozen=True)
 class Data:
+    """Rows to ask questions of. `where` narrows them, and `stated` is the draft's `columns`."""
+
     warehouse: Warehouse
     node: exp.Expr
     columns: Columns

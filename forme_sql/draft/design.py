@@ -1,12 +1,28 @@
 """The part of a draft that says who got which variant, and when."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from forme_sql.draft import periods, variants
+from forme_sql.draft import periods
+from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
 from forme_sql.draft.roles import Roles, others
-from forme_sql.draft.text import Lines, column_key, column_sql, guess, question, switched_off
+from forme_sql.draft.text import (
+    Lines,
+    column_key,
+    column_sql,
+    guess,
+    indented,
+    listing,
+    question,
+    scalar,
+    switched_off,
+)
 from forme_sql.draft.units import STRAY_SHARE, count_mixed
+from forme_sql.errors import quote_list
+
+# Groups that differ by this many standard deviations were hardly meant to be equal.
+_UNEQUAL = 3.3
 
 
 @dataclass
@@ -50,23 +66,23 @@ def _add_history(design: DesignLines, data: Data, roles: Roles) -> None:
 
 
 def _add_variants(design: DesignLines, data: Data, roles: Roles, variant: str) -> None:
-    units = variants.count_units(data, variant, roles.unit)
-    mixed = count_mixed(data, roles.unit, variant) if roles.unit and roles.is_unit_settled else 0
+    units = _count_units(data, variant, roles.unit)
+    mixed = count_mixed(data, roles.unit, variant) if roles.unit and roles.chosen.is_settled else 0
     swaps = mixed > STRAY_SHARE * roles.units[0].distinct if roles.units else False
-    spelled = variants.periods_spelled([*units])
+    spelled = _periods_spelled([*units])
     if roles.period:
         design.timeline = periods.named_periods(data, roles, swaps, spelled)
     elif roles.time and (swaps or spelled):
         design.timeline = periods.undated_periods(data, roles, mixed, spelled)
     if spelled and spelled == design.timeline.experiment_periods:
-        design.control = variants.control_lines(sorted(set("".join(units))))
+        design.control = _control_lines(sorted(set("".join(units))))
         design.assignments = [f"group: {column_key(variant)}"]
-        design.groups = variants.sequence_lines([*units])
+        design.groups = _sequence_lines([*units])
         return
     compared = design.timeline.variants or units.keys()
     units = {label: count for label, count in units.items() if label in compared}
-    design.control = variants.control_lines([*units])
-    design.groups = [] if swaps else variants.share_lines(units)
+    design.control = _control_lines([*units])
+    design.groups = [] if swaps else _share_lines(units)
     why = f"this holds the variant.{others(roles.variants)}"
     if spelled:
         why += " If its labels are a crossover's sequences, give each period rows of its own."
@@ -110,3 +126,59 @@ def _exposure_lines(roles: Roles, swaps: bool) -> Lines:
         return guess("no column says when a unit was exposed, so all of its rows count.")
     why = "a unit's rows count from the first of these times, which is its exposure."
     return [*guess(why), f"time: {column_key(roles.exposure or roles.time)}"]
+
+
+def _count_units(data: Data, variant: str, unit: str | None) -> dict[str, int]:
+    count = "COUNT(DISTINCT u)" if unit else "COUNT(*)"
+    rows = data.ask(
+        f"SELECT x, {count} AS n FROM forme_rows WHERE x IS NOT NULL GROUP BY x",
+        x=data.label(variant),
+        u=data.label(unit or variant),
+    )
+    return {row[0]: row[1] for row in sorted(rows, key=lambda row: v.natural(row[0]))}
+
+
+def _periods_spelled(labels: Sequence[str]) -> int:
+    """For labels such as AB and BA, how many periods they spell; otherwise 0."""
+    letters = set("".join(labels))
+    spelled = all(x.isalpha() and x.isupper() and len(x) == len(labels[0]) for x in labels)
+    swapping = any(len(set(label)) > 1 for label in labels)
+    return len(labels[0]) if spelled and swapping and len(letters) <= len(labels) else 0
+
+
+def _control_lines(labels: Sequence[str]) -> Lines:
+    def rank(label: str) -> tuple[int, int]:
+        # Of numbers, 0 is the control, or else the lowest, which is listed first.
+        words = v.words(label) if v.number(label) is None else ("0",) * (float(label) == 0)
+        return v.rank(words, v.CONTROLS), v.rank(words, v.WEAK_CONTROLS)
+
+    control = min(labels, key=rank)
+    sure = sum(v.has(v.words(label), v.CONTROLS) for label in labels) == 1
+    why = [] if sure else guess(f"which of {quote_list(labels)} is the control.")
+    return [*why, f"control: {scalar(control)}"]
+
+
+def _sequence_lines(labels: Sequence[str]) -> Lines:
+    return [
+        *guess("each letter of a group's name is its variant in one period."),
+        "groups:",
+        *indented(f"{scalar(label)}: {{variants: {listing(label)}}}" for label in labels),
+    ]
+
+
+def _share_lines(units: Mapping[str, int]) -> Lines:
+    """Shares are never taken from the data, or the sample-ratio check could not fail."""
+    total = sum(units.values())
+    expected = total / len(units)
+    spread = (expected * (1 - 1 / len(units))) ** 0.5
+    if all(abs(count - expected) <= _UNEQUAL * spread for count in units.values()):
+        return []
+    found = ", ".join(f"{count:,} in {label!r}" for label, count in units.items())
+    why = (
+        f"was the split meant to be unequal? There are {found}, so the sample_ratio check will "
+        "fail. That is right if units were lost, or if the split changed while the experiment ran. "
+        "Only if one unequal split was set for the whole run, switch these lines on, with each "
+        "SHARE from the experiment's settings and never from these counts."
+    )
+    groups = [f"{scalar(label)}: {{variants: {listing([label])}, share: SHARE}}" for label in units]
+    return [*question(why), *switched_off(["groups:", *indented(groups)])]

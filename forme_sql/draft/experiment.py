@@ -48,12 +48,12 @@ def draft_experiment(data: Data, name: str, source: str) -> Draft:
     for column, error in data.unreadable.items():
         if has_role(column):
             raise error
-    data, profiles, chosen = _one_experiment(data, profile_columns(data))
+    data, profiles, only = _one_experiment(data, profile_columns(data))
     data, roles = find_roles(data, profiles)
     design = draft_design(data, roles)
     repeats = find_repeats(data, profiles, roles)
     rest = [p for p in profiles if p.name not in roles.names]
-    outcomes = Outcomes(data, rest, repeats.shape, roles.unit if roles.is_unit_settled else None)
+    outcomes = Outcomes(data, rest, repeats.shape, roles.unit if roles.chosen.is_settled else None)
     metrics = outcomes.metrics(with_baselines=not design.timeline.has_baseline)
     if not metrics:
         raise next(iter(data.unreadable.values()), None) or FormeError(
@@ -63,9 +63,9 @@ def draft_experiment(data: Data, name: str, source: str) -> Draft:
     origin = _origin(data, source, profiles, repeats, is_numbered=not roles.unit)
     blocks = [
         text.comment("Drafted by `forme init`. Answer each QUESTION, and check each GUESS."),
-        [f"name: {scalar(name)}", *roles.unit_lines, *design.control],
-        ["events:", *indented([*origin, *chosen.lines, *design.events])],
-        _assignments(origin, design, chosen),
+        [f"name: {scalar(name)}", *roles.chosen.lines, *design.control],
+        ["events:", *indented([*origin, *only.lines, *design.events])],
+        _assignments(origin, design, only),
         design.groups,
         design.timeline.lines,
         _metrics(metric_lines(metrics, rest), repeats, _can_drop_repeats(data)),
@@ -77,16 +77,16 @@ def draft_experiment(data: Data, name: str, source: str) -> Draft:
 
 
 @dataclass(frozen=True)
-class _Chosen:
-    """The one experiment that is drafted, where the data holds several."""
+class _Filter:
+    """What keeps one experiment, where the data holds several: as SQL, and as lines of `events`."""
 
     condition: str | None = None
     lines: Sequence[str] = ()
 
 
-def _one_experiment(data: Data, profiles: list[Profile]) -> tuple[Data, list[Profile], _Chosen]:
+def _one_experiment(data: Data, profiles: list[Profile]) -> tuple[Data, list[Profile], _Filter]:
     if not (column := experiment_column(profiles)):
-        return data, profiles, _Chosen()
+        return data, profiles, _Filter()
     labels = data.commonest(column.name, 12)
     value = exp.Literal.number(labels[0]) if column.is_number else exp.Literal.string(labels[0])
     condition = kept = f"{column_sql(column.name, data)} = {data.dialect.sql(value)}"
@@ -98,8 +98,8 @@ def _one_experiment(data: Data, profiles: list[Profile]) -> tuple[Data, list[Pro
         where = where.or_(data.column(column.name).is_(exp.Null()))
     data = replace(data, where=where)
     why = f"of the experiments {quote_list(labels)}, this takes the one with most rows."
-    chosen = _Chosen(condition, [*text.guess(why), f"where: {expression(kept)}"])
-    return data, [p for p in profile_columns(data) if p.name != column.name], chosen
+    only = _Filter(condition, [*text.guess(why), f"where: {expression(kept)}"])
+    return data, [p for p in profile_columns(data) if p.name != column.name], only
 
 
 def _origin(
@@ -127,10 +127,10 @@ def _can_drop_repeats(data: Data) -> bool:
     return not data.path and "other" not in data.columns.values()
 
 
-def _assignments(origin: Lines, design: DesignLines, chosen: _Chosen) -> Lines:
+def _assignments(origin: Lines, design: DesignLines, only: _Filter) -> Lines:
     if not design.assignments:
         return []
-    conditions = " AND ".join(filter(None, [chosen.condition, design.assigning_rows]))
+    conditions = " AND ".join(filter(None, [only.condition, design.assigning_rows]))
     where = [f"where: {expression(conditions)}"] if conditions else []
     return [
         *text.comment("These rows say who got what. A unit's other rows count too."),

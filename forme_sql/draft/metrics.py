@@ -57,9 +57,9 @@ class Outcomes:
 
     def _metric(self, p: Profile, earlier: Profile | None) -> DraftedMetric:
         # A unit's value from before the experiment is repeated on each of its rows.
-        baseline = self._mean(earlier, once=self.shape != "one") if earlier else None
-        mean = self._mean(p, once=self.shape == "copies")
-        total = f"SUM({self._value(p, once=self.shape == 'copies')}) / UNITS()"
+        baseline = f"AVG({self._value(earlier, once=self.shape != 'one')})" if earlier else None
+        value = self._value(p, once=self.shape == "copies")
+        mean, total = f"AVG({value})", f"SUM({value}) / UNITS()"
         if self.shape == "log" and p.is_flag:
             return DraftedMetric(p.name, self._share_of_units(f"{self._value(p)} = 1"), baseline)
         if v.has(p.words, v.AVERAGED):
@@ -70,9 +70,6 @@ class Outcomes:
         # A column that spells out its zeros does not mean zero by an empty cell.
         is_clear = empty <= _FEW_MISSING or p.nonzero < p.filled
         return DraftedMetric(p.name, mean, baseline, None if is_clear else total)
-
-    def _mean(self, p: Profile, once: bool) -> str:
-        return f"AVG({self._value(p, once)})"
 
     def _value(self, p: Profile, once: bool = False) -> str:
         """The column as a number. `once` counts it once for a unit, however many rows repeat it."""

@@ -28,9 +28,10 @@ def named_periods(data: Data, roles: Roles, swaps: bool, spelled: int = 0) -> Ti
     variants = _variants_by_period(data, roles)
     names = [*variants]
     is_open = False
+    # An idle period has no variants to compare, going by its name or by its rows.
     idle = {name for name in names if v.has(v.words(name), v.BEFORE + v.WASHOUTS)}
     if roles.variant:
-        # Where no unit swaps, a variant that one period gives holds in the others too.
+        # Where no unit swaps, a later period may leave the variant empty, as it is already known.
         idle |= {
             name for name in names if len(variants[name]) == 1 or (swaps and not variants[name])
         }

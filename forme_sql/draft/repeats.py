@@ -26,30 +26,32 @@ class Repeats(NamedTuple):
 
 
 def find_repeats(data: Data, profiles: list[Profile], roles: Roles) -> Repeats:
-    cell = [name for name in (roles.unit, roles.period) if name]
+    # A unit's rows are counted within each period, where a column names one.
+    identity = [name for name in (roles.unit, roles.period) if name]
     keys = [p.name for p in profiles if p in roles.times or vocabulary.is_id(p.words)]
-    keys += [p.name for p in profiles if not cell and p.kind == "text"]
+    keys += [p.name for p in profiles if not identity and p.kind == "text"]
 
     # Rows with no id are left out of an analysis, so they are left out here.
     identified = data.label(roles.unit).is_(exp.Null()).not_() if roles.unit else None
 
     def combinations(*names: str) -> int:
-        return data.count_different([*cell, *names], identified)
+        return data.count_different([*identity, *names], identified)
 
     rows = roles.units[0].filled if roles.unit else profiles[0].rows
     different = combinations(*(p.name for p in profiles if not p.is_index))
     repeated = rows - different
-    if cell and roles.is_unit_settled and (cells := combinations()) >= different:
-        return Repeats(repeated, bool(repeated), "one" if cells >= rows else "copies")
-    if not cell and different < rows / 2:
+    if identity and roles.chosen.is_settled and (identities := combinations()) >= different:
+        return Repeats(repeated, bool(repeated), "one" if identities >= rows else "copies")
+    if not identity and different < rows / 2:
         # With no id, rows that are alike are just units that did the same.
         return Repeats(0, False, "one")
-    # Where a time or an id tells a unit's different rows apart, it would tell real repeats apart.
+    # If a time or an id differs between nearly all of a unit's other rows, then separate events
+    # would differ in it too, so rows that do not are copies.
     are_copies = bool(repeated) and (
         any(combinations(key) >= 0.99 * different for key in keys)
-        or (bool(cell) and _amounts_repeat(data, profiles))
+        or (bool(identity) and _amounts_repeat(data, profiles))
     )
-    return Repeats(repeated, are_copies, "log" if cell else "one")
+    return Repeats(repeated, are_copies, "log" if identity else "one")
 
 
 def _amounts_repeat(data: Data, profiles: list[Profile]) -> bool:

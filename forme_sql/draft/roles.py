@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from forme_sql import limits
+from forme_sql.columns import Columns
 from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
 from forme_sql.draft.profile import Profile
-from forme_sql.draft.text import Lines
-from forme_sql.draft.units import choose_unit
+from forme_sql.draft.units import ChosenUnit, choose_unit
 from forme_sql.errors import quote_list
 from forme_sql.files.needs import Needs
 
@@ -24,13 +24,21 @@ class Roles:
     variants: Sequence[Profile]
     periods: Sequence[Profile]
     times: Sequence[Profile]
-    unit_lines: Lines
-    is_unit_settled: bool  # if not, the rest of the draft must suit any id
-    unit: str | None
-    variant: str | None
-    period: str | None
-    time: str | None
-    exposure: str | None  # a column of its own for the time of exposure
+    chosen: ChosenUnit
+    time: str | None = None
+    exposure: str | None = None  # a column of its own for the time of exposure
+
+    @property
+    def unit(self) -> str | None:
+        return _first(self.units)
+
+    @property
+    def variant(self) -> str | None:
+        return _first(self.variants)
+
+    @property
+    def period(self) -> str | None:
+        return _first(self.periods)
 
     @property
     def names(self) -> set[str]:
@@ -52,30 +60,18 @@ def find_roles(data: Data, profiles: Sequence[Profile]) -> tuple[Data, Roles]:
         (p for p in rest if p not in times and _is_period(p, beside_time=bool(times))),
         key=lambda p: v.rank(p.words, v.PERIODS),
     )
-    variant, period = _first(variants), _first(periods)
     # Only a file's reader turns numbers into times.
     usable = [p for p in times if data.path or not p.is_number]
     time = _first([p for p in usable if not v.has(p.words, v.NOT_EVENT_TIMES)])
-    exposure = _first([p for p in usable if time and v.has(p.words, v.EXPOSURES)])
-    unit = choose_unit(data, ids, variant, period, is_dated=bool(time and not period))
-    if unit.column:
-        ids.sort(key=lambda p: p != unit.column)
+    is_dated = bool(time and not periods)
+    exposure = _first([p for p in usable if is_dated and v.has(p.words, v.EXPOSURES)])
+    unit = choose_unit(data, ids, _first(variants), _first(periods), is_dated)
+    ids.sort(key=lambda p: p != unit.column)
     if not unit.column or (unit.column.is_unique and unit.is_settled):
         # With one row a unit there is nothing to place in time.
-        periods, period, time, exposure = [], None, None, None
-    roles = Roles(
-        ids,
-        variants,
-        periods,
-        times,
-        unit.lines,
-        unit.is_settled,
-        _first(ids),
-        variant,
-        period,
-        time,
-        None if period else exposure,
-    )
+        roles = Roles(ids, variants, [], times, unit)
+    else:
+        roles = Roles(ids, variants, periods, times, unit, time, exposure)
     return _as_analysed(data, roles), roles
 
 
@@ -123,14 +119,16 @@ def _as_analysed(data: Data, roles: Roles) -> Data:
     if data.path:
         return data
     # An analysis cannot look up that a table's text holds times, nor a nested field's kind.
-    unknown = [
-        name for name in sorted(times) if data.columns[name] == "text" or data.keys(name)[1:]
-    ]
-    kinds = {name: data.columns[name] for name in unknown}
-    return replace(data, stated={n: "datetime" if k == "text" else k for n, k in kinds.items()})
+    stated: Columns = {
+        name: "datetime" if kind == "text" else kind
+        for name, kind in data.columns.items()
+        if name in times and (kind == "text" or len(data.keys(name)) > 1)
+    }
+    return replace(data, stated=stated)
 
 
 def _variant_score(p: Profile) -> int:
+    """Points for a name such as `variant` or `group`, and for labels such as `control`."""
     if not 2 <= p.distinct <= _MOST_VARIANTS or (p.is_unique and p.rows > 2):
         return 0
     name = v.without(p.words, v.QUALIFIERS)
@@ -141,6 +139,7 @@ def _variant_score(p: Profile) -> int:
 
 
 def _unit_score(p: Profile) -> float:
+    """From best to worst: `user_id`, a bare `id`, another id, and any text that never repeats."""
     if p.distinct < 3 or p.kind in ("date", "datetime", "timestamptz"):
         return 0
     if p.names_unit:

@@ -12,7 +12,7 @@ from forme_sql.files.needs import ROW_NUMBER
 STRAY_SHARE = 0.05
 
 
-class Unit(NamedTuple):
+class ChosenUnit(NamedTuple):
     column: Profile | None  # None where each row is a unit
     lines: Lines
     is_settled: bool = True  # if not, the rest of the draft must suit any id
@@ -31,11 +31,11 @@ def count_mixed(data: Data, unit: str, variant: str, period: str | None = None) 
 
 def choose_unit(
     data: Data, ids: Sequence[Profile], variant: str | None, period: str | None, is_dated: bool
-) -> Unit:
+) -> ChosenUnit:
     """`ids` has the likeliest first. Where rows are dated, a unit may have swapped variants."""
     if not ids:
         why = "no column looks like an id, so each row is taken to be a unit of its own."
-        return Unit(None, [*guess(why), f"unit: {ROW_NUMBER}"])
+        return ChosenUnit(None, [*guess(why), f"unit: {ROW_NUMBER}"])
     mixed = {p: count_mixed(data, p.name, variant, period) if variant else 0 for p in ids}
     facts = " ".join(_describe(p, mixed[p]) for p in ids)
     # An id such as session_id is never preferred to one that names a person or a device.
@@ -47,13 +47,13 @@ def choose_unit(
         # If all of an account's users share a variant, then accounts were randomized.
         unit = min(steady, key=lambda p: p.distinct) if steady and variant else complete[0]
         why = f"this is what was randomized. {facts}"
-        return Unit(unit, [*guess(why), f"unit: {column_key(unit.name)}"])
+        return ChosenUnit(unit, [*guess(why), f"unit: {column_key(unit.name)}"])
     why = (
         f"which column was randomized? {facts} Rows with no id and units with several variants "
         "are left out, which can bias the result. Name the column, and add it if need be."
     )
     choices = [f"unit: {column_key(p.name)}" for p in ids]
-    return Unit(likely[0], [*question(why), *switched_off(choices)], is_settled=False)
+    return ChosenUnit(likely[0], [*question(why), *switched_off(choices)], is_settled=False)
 
 
 def _keeps_variant(p: Profile, ids: Sequence[Profile], mixed: dict[Profile, int]) -> bool:
