@@ -5,7 +5,7 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from forme_sql import Result
-from forme_sql.findings import Estimate
+from forme_sql.results.rows import Estimate
 
 Spec = dict[str, Any]
 

@@ -8,4 +8,5 @@ local_time: DATETIME(:time, :zone)
 untyped_time: bare
 table_hides_column: true
 between_zones: DATETIME(TIMESTAMP(:time, :zone), :to_zone)
-epoch_seconds: DATETIME_DIFF(:time, CAST('1970-01-01' AS DATETIME), SECOND)
+micros_of_local: UNIX_MICROS(TIMESTAMP(:time, 'UTC'))
+micros_of_zoned: UNIX_MICROS(CAST(:time AS TIMESTAMP))

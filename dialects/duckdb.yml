@@ -3,4 +3,5 @@ max_columns: 10000
 least_skips_nulls: true
 local_time: TIMEZONE(:zone, :time)
 between_zones: TIMEZONE(:to_zone, TIMEZONE(:zone, :time))
-epoch_seconds: EPOCH(:time)
+micros_of_local: EPOCH_US(:time)
+micros_of_zoned: EPOCH_US(:time)

@@ -7,4 +7,5 @@ log_takes_doubles: false
 round_takes_doubles: false
 local_time: TIMEZONE(:zone, :time)
 between_zones: TIMEZONE(:to_zone, TIMEZONE(:zone, :time))
-epoch_seconds: DATE_PART('epoch', :time)
+micros_of_local: CAST(DATE_PART('epoch', :time) * 1000000 AS BIGINT)
+micros_of_zoned: CAST(DATE_PART('epoch', :time) * 1000000 AS BIGINT)

@@ -6,4 +6,5 @@ least_skips_nulls: true
 log_takes_doubles: false
 local_time: TIMEZONE(:zone, :time)
 between_zones: CONVERT_TIMEZONE(:zone, :to_zone, :time)
-epoch_seconds: DATEDIFF(SECOND, CAST('1970-01-01' AS TIMESTAMP), :time)
+micros_of_local: DATEDIFF(MICROSECOND, CAST('1970-01-01' AS TIMESTAMP), :time)
+micros_of_zoned: CAST(DATE_PART(EPOCH, :time) * 1000000 AS BIGINT)

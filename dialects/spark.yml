@@ -7,4 +7,5 @@ local_time: >-
   CAST('1970-01-01' AS TIMESTAMP_NTZ) + INTERVAL '1' MICROSECOND * UNIX_MICROS(:time))
 expands_variables: true
 between_zones: CONVERT_TIMEZONE(:zone, :to_zone, :time)
-epoch_seconds: TIMESTAMPDIFF(SECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ), :time)
+micros_of_local: TIMESTAMPDIFF(MICROSECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ), :time)
+micros_of_zoned: UNIX_MICROS(CAST(:time AS TIMESTAMP))

@@ -7,4 +7,5 @@ local_time: CAST(AT_TIMEZONE(:time, :zone) AS TIMESTAMP)
 # Text is never coerced to a time.
 untyped_time: refused
 between_zones: CAST(AT_TIMEZONE(WITH_TIMEZONE(:time, :zone), :to_zone) AS TIMESTAMP)
-epoch_seconds: DATE_DIFF('second', CAST('1970-01-01' AS TIMESTAMP), :time)
+micros_of_local: DATE_DIFF('millisecond', CAST('1970-01-01' AS TIMESTAMP), :time) * 1000
+micros_of_zoned: CAST(TO_UNIXTIME(:time) * 1000000 AS BIGINT)

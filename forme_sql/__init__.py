@@ -7,8 +7,7 @@ from forme_sql.errors import FormeError, WarehouseError
 
 if TYPE_CHECKING:
     from forme_sql.api import analyze, fit, to_sql
-    from forme_sql.output.plan import Plan
-    from forme_sql.output.result import Result
+    from forme_sql.output.published import Plan, Result
     from forme_sql.planning.assignment import assign
     from forme_sql.planning.plan import plan
 
@@ -29,9 +28,9 @@ _HOMES = {
     "analyze": "api",
     "fit": "api",
     "to_sql": "api",
-    "Result": "output.result",
+    "Result": "output.published",
     "plan": "planning.plan",
-    "Plan": "output.plan",
+    "Plan": "output.published",
     "assign": "planning.assignment",
 }
 

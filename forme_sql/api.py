@@ -2,25 +2,23 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
 
+from forme_sql.concluding import conclude
 from forme_sql.errors import FormeError
-from forme_sql.lookup import look_up, refuse_missing_tables, register_frames, with_statistics
-from forme_sql.output.result import Result
-from forme_sql.pipeline import analyze_sources, conclude
-from forme_sql.query.dialects import get_dialect
-from forme_sql.query.sources import Sources
-from forme_sql.query.statement import build_statement
+from forme_sql.measuring import take_moments
+from forme_sql.output.published import Result
 from forme_sql.reading.experiment import read_experiment
 from forme_sql.reading.exports import is_file, rows_of, rows_of_file, rows_of_table
-from forme_sql.reading.table import read_table
+from forme_sql.reading.output import read_output
+from forme_sql.sources.opening import describe_sources, open_sources, target_dialect
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
 from forme_sql.spec.rules import check_analysable
-from forme_sql.warehouses.base import Manners, Warehouse
-from forme_sql.warehouses.connect import connect, dialect_of
+from forme_sql.statement.plan import build_statement
+from forme_sql.warehouses.base import QueryOptions, Warehouse
+from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.result_tables import check_writable, write_result
 
 log = logging.getLogger("forme_sql")
@@ -50,9 +48,17 @@ def analyze(
         max_bytes: refuse a BigQuery query that would scan more.
     """
     loaded, day = _load(spec, method), _day(as_of)
-    manners = Manners(loaded.name, timeout, max_bytes)
-    with open_sources(loaded, connection, manners, tables, write) as (warehouse, sources):
-        result = analyze_sources(loaded, with_statistics(sources, warehouse), warehouse, day)
+    query_options = QueryOptions(loaded.name, timeout, max_bytes)
+    with open_sources(loaded, connection, query_options, tables, bool(write)) as (
+        warehouse,
+        sources,
+    ):
+        if write:
+            check_writable(warehouse, write)
+        output, query, warnings = take_moments(loaded, sources, warehouse, day)
+        experiment = read_experiment(output)
+        experiment.findings.extend(warnings)
+        result = conclude(loaded, experiment, query)
         _write(warehouse, write, result)
     return result
 
@@ -70,7 +76,8 @@ def to_sql(
     It needs no connection. With one, the columns' types are looked up, and the dialect is its own.
     """
     loaded, day = _load(spec, method), _day(as_of)
-    return build_statement(loaded, describe_sources(loaded, dialect, connection), as_of=day).sql
+    sources = describe_sources(loaded, target_dialect(dialect, connection), connection)
+    return build_statement(loaded, sources, as_of=day).sql
 
 
 def fit(
@@ -92,20 +99,20 @@ def fit(
         as_of: the date that the moments run up to, where their statement did not set one.
     """
     loaded = _load(spec, method)
-    manners = Manners(loaded.name, timeout, max_bytes)
+    query_options = QueryOptions(loaded.name, timeout, max_bytes)
     if not isinstance(moments, str | os.PathLike):
         rows = rows_of(moments)
     elif connection is None or is_file(moments):
         rows = rows_of_file(moments)
     else:
-        with connect(connection, manners) as warehouse:
+        with connect(connection, query_options) as warehouse:
             rows = rows_of_table(os.fspath(moments), warehouse)
-    table = read_table(loaded, rows)
+    output = read_output(loaded, rows)
     if day := _day(as_of):
-        table = table.dated(day)
-    result = conclude(loaded, read_experiment(table), None)
+        output = output.dated(day)
+    result = conclude(loaded, read_experiment(output), None)
     if write:
-        with connect(connection, manners, writable=True) as warehouse:
+        with connect(connection, query_options, writable=True) as warehouse:
             _write(warehouse, write, result)
     return result
 
@@ -120,46 +127,10 @@ def dry_run(
 ) -> tuple[str, int | None]:
     """The statement, which the warehouse has checked, and the bytes that it would scan."""
     loaded = _load(spec, method)
-    manners = Manners(loaded.name, timeout, max_bytes)
-    with open_sources(loaded, connection, manners) as (warehouse, sources):
+    query_options = QueryOptions(loaded.name, timeout, max_bytes)
+    with open_sources(loaded, connection, query_options) as (warehouse, sources):
         sql = build_statement(loaded, sources, as_of=_day(as_of)).sql
         return sql, warehouse.dry_run(sql)
-
-
-@contextmanager
-def open_sources(
-    spec: Spec,
-    connection: object | None,
-    manners: Manners,
-    tables: Mapping[str, object] | None = None,
-    write: str | None = None,
-) -> Iterator[tuple[Warehouse, Sources]]:
-    with connect(connection, manners, writable=bool(write)) as warehouse:
-        frames = register_frames(warehouse, {} if tables is None else tables)
-        if connection is None:
-            refuse_missing_tables(spec, frames)
-        sources = look_up(spec, get_dialect(warehouse.dialect), warehouse, frames)
-        if write:
-            check_writable(warehouse, write)
-        yield warehouse, sources
-
-
-def describe_sources(spec: Spec, dialect: str | None, connection: object | None) -> Sources:
-    """For SQL that runs later. With no connection, only local files can be looked into."""
-    target = get_dialect(dialect or dialect_of(connection))
-    if connection is not None:
-        if target.name != dialect_of(connection):
-            raise FormeError(
-                f"The dialect is {target.name}, and the connection is to "
-                f"{dialect_of(connection)}. Leave out one of them."
-            )
-        with open_sources(spec, connection, Manners(spec.name)) as (_, sources):
-            return sources
-    files = [source for source in (spec.events, spec.assignments) if source and source.file]
-    if target.name != "duckdb" or not files:
-        return look_up(spec, target, None)
-    with connect(None, Manners(spec.name)) as warehouse:
-        return look_up(spec, target, warehouse, files_only=True)
 
 
 def _load(spec: SpecLike, method: str | None) -> Spec:

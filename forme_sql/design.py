@@ -1,6 +1,7 @@
 """Who got which variant when. A design is data: nothing branches on how many groups it has."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Literal
 
 Role = Literal["baseline", "experiment", "washout"]
@@ -18,6 +19,9 @@ PATTERN_METHODS: tuple[Method, ...] = ("stratified", "precision")
 class Period:
     name: str | None  # None where the experiment file lists no periods
     role: Role = "experiment"
+    # With a zone. None where a column names each row's period.
+    start: datetime | None = None
+    end: datetime | None = None
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +25,19 @@ class Constant:
 
 
 @dataclass(frozen=True)
+class AllUnits:
+    """`UNITS()`. It is the total of 1 over all of a group's units, so its mean is 1."""
+
+    value: ClassVar[float] = 1.0
+
+
+@dataclass(frozen=True)
 class Apply:
     operator: Operator
     arguments: tuple[Formula, ...]
 
 
-Formula = Mean | Constant | Apply
+Formula = Mean | Constant | AllUnits | Apply
 
 
 def keeps_sign(formula: Formula) -> bool:
@@ -49,7 +56,7 @@ def evaluate(formula: Formula, means: Array) -> tuple[Array, Array]:
 
 def _evaluate(formula: Formula, means: Array) -> tuple[Array, Array]:
     gradient = np.zeros_like(means)
-    if isinstance(formula, Constant):
+    if isinstance(formula, Constant | AllUnits):
         return np.full(means.shape[:-1], formula.value, dtype=means.dtype), gradient
     if isinstance(formula, Mean):
         gradient[..., formula.component] = 1

@@ -20,7 +20,7 @@ from forme_sql.formula import Array, Formula
 
 
 @dataclass(frozen=True)
-class Window:
+class MetricWindow:
     """A set of rows over which a metric has one cell in each group."""
 
     # `whole` is all experiment periods as one. It is there only with two or more of them, and
@@ -46,7 +46,7 @@ class Centring:
 class Moments:
     """One metric's moments."""
 
-    windows: tuple[Window, ...]
+    windows: tuple[MetricWindow, ...]
     units: Array  # (S, G, K)
     present: Array  # (S, G, K, W): units with a row in the window
     sums: Array  # (S, G, K, V)

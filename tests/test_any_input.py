@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import forme_sql
-from forme_sql.query.dialects import dialect_names
 from forme_sql.spec.model import Assignments, Events, Spec
+from forme_sql.sql.dialects import dialect_names
 from tests.data import make_log, make_spec
 
 EVENTS, ASSIGNMENTS = make_log(units=24)

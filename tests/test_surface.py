@@ -1,5 +1,6 @@
 """The public surface. Users' programs rely on it, so a line here may grow and never shrink."""
 
+import dataclasses
 import inspect
 
 import forme_sql
@@ -70,7 +71,7 @@ def test_the_functions():
 def test_the_classes():
     for name, attributes in words(ATTRIBUTES).items():
         kind = getattr(forme_sql, name)
-        assert attributes <= set(inspect.get_annotations(kind))
+        assert attributes <= {field.name for field in dataclasses.fields(kind)}
         methods = {method for method in dir(kind) if not method.startswith("_")}
         assert methods == {"to_csv", "to_dict", "to_html", "to_json", "to_pandas"}
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from forme_sql.design import Design, Group, Period, Role
 from forme_sql.formula import Apply, Array, Formula, Mean
-from forme_sql.moments import Centring, Moments, Window
+from forme_sql.moments import Centring, MetricWindow, Moments
 from forme_sql.stats.batches import ARRAYS
 from forme_sql.stats.linalg import Index
 
@@ -39,7 +39,7 @@ def treated(design: Design, variant: str = "T") -> Array:
 class Units:
     """One metric's variables for each of N units."""
 
-    windows: tuple[Window, ...]
+    windows: tuple[MetricWindow, ...]
     variables: Array  # (N, V)
     present: NDArray[np.bool_]  # (N, W)
 
@@ -101,14 +101,14 @@ def make_units(
     values = np.stack(components, axis=-1) * present[..., None]
     roles: list[tuple[Role, int | None]] = [(p.role, i) for i, p in enumerate(design.periods)]
     windows = [
-        Window(role, period, formula, tuple(range(w * size, (w + 1) * size)))
+        MetricWindow(role, period, formula, tuple(range(w * size, (w + 1) * size)))
         for w, (role, period) in enumerate(roles)
     ]
     variables = values.reshape(len(values), len(roles) * size)
     if len(experiment) > 1 and not design.swaps:
         total = values[:, experiment].sum(axis=1) if whole is None else np.column_stack(whole)
         last = range(variables.shape[1], variables.shape[1] + size)
-        windows.append(Window("whole", None, formula, tuple(last)))
+        windows.append(MetricWindow("whole", None, formula, tuple(last)))
         variables = np.column_stack([variables, total])
         present = np.column_stack([present, present[:, experiment].any(axis=1)])
     return Units(tuple(windows), variables.astype(float), present)
@@ -150,7 +150,9 @@ def presence_in(moments: Moments) -> Moments:
     )
 
 
-def _presence_windows(windows: Sequence[Window], periods: Sequence[int]) -> tuple[Window, ...]:
+def _presence_windows(
+    windows: Sequence[MetricWindow], periods: Sequence[int]
+) -> tuple[MetricWindow, ...]:
     return tuple(
         replace(windows[w], formula=PER_UNIT, variables=(v,)) for v, w in enumerate(periods)
     )

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from forme_sql.design import Design
-from forme_sql.findings import Findings
 from forme_sql.formula import Array
+from forme_sql.results.rows import ResultRows
 from forme_sql.stats.analysis import analyze_moments
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import infer
@@ -64,7 +64,7 @@ def _just_begun(design: Design, groups: Groups, rng: np.random.Generator) -> lis
     return [per_assigned(design, (rng.random(chances.shape) < chances).astype(float))]
 
 
-def _run(name: str, design: Design, size: int, draw: Experiment, runs: int) -> Iterator[Findings]:
+def _run(name: str, design: Design, size: int, draw: Experiment, runs: int) -> Iterator[ResultRows]:
     rng = seeded(name)
     for _ in range(runs):
         groups = assign(design, size, rng)

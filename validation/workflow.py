@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from forme_sql.design import Design
-from forme_sql.findings import Findings
 from forme_sql.moments import Moments
+from forme_sql.results.rows import ResultRows
 from forme_sql.stats.analysis import analyze_moments
 from forme_sql.stats.settings import Breakdown, Metric, Settings
 from validation.population import Population
@@ -26,7 +26,7 @@ HEADER = ["design", "a win or loss", "inconclusive", "any headline p < 5%", "`mo
 
 def analyze_runs(
     design: Design, moments: Moments, presence: Moments, settings: Settings
-) -> Iterator[Findings]:
+) -> Iterator[ResultRows]:
     """Each slice as an experiment of its own, with one metric."""
     for s in range(len(moments.units)):
         run = slice(s, s + 1)

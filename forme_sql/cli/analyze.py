@@ -11,7 +11,7 @@ from forme_sql.cli.terminal import emit, progress, tell
 from forme_sql.errors import FormeError
 
 if TYPE_CHECKING:
-    from forme_sql.output.result import Result
+    from forme_sql.output.published import Result
 
 _formats = options.output_format("table", "json", "csv")
 _write = click.option("--write", metavar="TABLE", help="Keep the result in the warehouse.")

@@ -7,7 +7,6 @@ import click
 
 from forme_sql.cli import options
 from forme_sql.cli.terminal import tell
-from forme_sql.errors import FormeError
 
 _RESULTS = "forme_results"
 # These get no Python model, and `forme fit` can connect to them.
@@ -41,16 +40,13 @@ def dbt(
     from forme_sql.dbt.folder import update_folder
     from forme_sql.dbt.models import PYTHON_DIALECTS, render_models
     from forme_sql.dbt.text import model_prefix
-    from forme_sql.query.dialects import get_dialect
+    from forme_sql.sources.opening import target_dialect
     from forme_sql.spec.load import load
     from forme_sql.spec.rules import check_analysable
-    from forme_sql.warehouses.connect import dialect_of
 
     loaded = load(spec)
     check_analysable(loaded)
-    target = get_dialect(dialect or dialect_of(connect))
-    if connect is not None and target.name != dialect_of(connect):
-        raise FormeError(f"--dialect is {target.name}, and --connect is not. Leave out one.")
+    target = target_dialect(dialect, connect)
     if results is None and target.name in _FITTED_OUTSIDE:
         results = _RESULTS
     files = render_models(loaded, target, connect, results)

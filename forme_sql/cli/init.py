@@ -50,8 +50,8 @@ def init(
     """
     from forme_sql.draft.data import open_file, open_table
     from forme_sql.draft.experiment import draft_experiment
-    from forme_sql.files.errors import UnclearFile
-    from forme_sql.warehouses.base import Manners
+    from forme_sql.sources.files.errors import UnclearFile
+    from forme_sql.warehouses.base import QueryOptions
     from forme_sql.warehouses.connect import connect as open_warehouse
 
     is_file = not connect or os.path.isfile(source) or bool(_LOOKS_LIKE_PATH.search(source))
@@ -64,8 +64,11 @@ def init(
     if os.path.lexists(out):
         raise FormeError(f"{out} is there already, and was left alone. Name another with --out.")
     file_format = _file_format(keys)
-    manners = Manners(name, timeout, None if is_file else max_bytes)
-    with progress(f"Reading {source}"), open_warehouse(None if is_file else connect, manners) as db:
+    query_options = QueryOptions(name, timeout, None if is_file else max_bytes)
+    with (
+        progress(f"Reading {source}"),
+        open_warehouse(None if is_file else connect, query_options) as db,
+    ):
         try:
             data = open_file(Path(source), file_format, db) if is_file else open_table(source, db)
             draft = draft_experiment(data, name, _seen_from(out, source) if is_file else source)

@@ -1,5 +1,6 @@
 """`forme plan` and `forme aa`, which each read a history."""
 
+import json
 from pathlib import Path
 from typing import Any, get_args
 
@@ -7,8 +8,10 @@ import click
 
 from forme_sql.cli import options
 from forme_sql.cli.terminal import emit, progress, save
-from forme_sql.findings import Scale
-from forme_sql.output.plan import PlannedDesign
+from forme_sql.output.export import to_csv
+from forme_sql.results.false_positives import Rate
+from forme_sql.results.plan import PlannedDesign
+from forme_sql.results.rows import Scale
 
 _formats = options.output_format("table", "json", "csv")
 _shares = click.option(
@@ -47,7 +50,7 @@ def plan(
     """
     from rich.console import Console
 
-    from forme_sql.output.plan_terminal import print_plan
+    from forme_sql.output.terminal.plan import print_plan
     from forme_sql.planning.plan import plan
 
     with progress(f"Planning from {spec}"):
@@ -76,12 +79,14 @@ def aa(spec: Path, connect: str | None, output_format: str, **settings: Any) -> 
     """Split past events at random many times, and count the false positives."""
     from rich.console import Console
 
-    from forme_sql.output.aa import print_false_positives
+    from forme_sql.output.terminal.false_positives import print_false_positives
     from forme_sql.planning.aa import check_false_positives
 
     with progress(f"Splitting {spec}"):
         found = check_false_positives(spec, connect, **settings)
     if output_format == "table":
         print_false_positives(found, Console())
+    elif output_format == "json":
+        emit(json.dumps(found.to_dict(), indent=2, allow_nan=False))
     else:
-        emit(found.to_json() if output_format == "json" else found.to_csv())
+        emit(to_csv(Rate._fields, found.metrics))

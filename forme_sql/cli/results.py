@@ -12,10 +12,10 @@ import click
 
 from forme_sql.cli.terminal import CHECK_FAILED, emit, report_failure, save, tell
 from forme_sql.errors import FormeError
-from forme_sql.findings import Estimate
+from forme_sql.results.rows import Estimate
 
 if TYPE_CHECKING:
-    from forme_sql.output.result import Result
+    from forme_sql.output.published import Result
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Presenter:
         if self.output_format == "table":
             from rich.console import Console
 
-            from forme_sql.output.terminal import print_result
+            from forme_sql.output.terminal.result import print_result
 
             if self.results:
                 click.echo()

@@ -7,8 +7,8 @@ import jinja2
 from forme_sql import resources
 from forme_sql.dbt.moments_sql import moments_sql
 from forme_sql.dbt.text import model_prefix, python_literal, verbatim
-from forme_sql.query.dialects import Dialect, dialect_names
 from forme_sql.spec.model import Spec
+from forme_sql.sql.dialects import Dialect, dialect_names
 from forme_sql.warehouses import statements
 from forme_sql.warehouses.result_tables import FORMAT, TABLE_COLUMNS, empty_tables
 

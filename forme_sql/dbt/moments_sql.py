@@ -7,30 +7,29 @@ from dataclasses import replace
 
 from sqlglot import exp
 
-from forme_sql.api import describe_sources
 from forme_sql.dbt.text import verbatim
-from forme_sql.dbt_project.references import Reference, with_tables
-from forme_sql.query.dialects import Dialect
-from forme_sql.query.sources import Sources
-from forme_sql.query.statement import build_statement, expression_dialect
+from forme_sql.sources.dbt_references import DbtReference
+from forme_sql.sources.opening import describe_sources
+from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
+from forme_sql.sql.dialects import Dialect
+from forme_sql.statement.plan import build_statement
 
 log = logging.getLogger("forme_sql")
 
 
 def moments_sql(spec: Spec, dialect: Dialect, connection: object | None) -> str:
     """With a connection, the columns' types are looked up."""
-    references: list[Reference] = []
+    references: list[DbtReference] = []
     marker = f"m{secrets.token_hex(6)}_"  # which no user's text can contain
 
-    def stand_in(reference: Reference) -> exp.Table:
+    def stand_in(reference: DbtReference) -> exp.Table:
         references.append(reference)
         return exp.table_(f"{marker}{len(references) - 1}")
 
-    marked = with_tables(spec, expression_dialect(spec, dialect), stand_in)
-    sources = describe_sources(marked, dialect.name, None)
+    sources = describe_sources(spec, dialect, None, stand_in)
     if connection is not None:
-        sources = _with_columns(sources, describe_sources(spec, None, connection))
+        sources = _with_columns(sources, describe_sources(spec, dialect, connection))
     for source in (spec.events, spec.assignments):
         if source and source.file and dialect.name == "duckdb":
             log.warning(
@@ -45,4 +44,5 @@ def _with_columns(sources: Sources, found: Sources) -> Sources:
     assignments = sources.assignments
     if assignments and found.assignments:
         assignments = replace(assignments, columns=found.assignments.columns)
-    return Sources(replace(sources.events, columns=found.events.columns), assignments)
+    events = {n: replace(s, columns=found.events[n].columns) for n, s in sources.events.items()}
+    return replace(sources, events=events, assignments=assignments)

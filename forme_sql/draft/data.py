@@ -11,15 +11,17 @@ from sqlglot import exp
 
 from forme_sql.columns import Columns
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.files.errors import UnreadableColumn
-from forme_sql.files.needs import Needs
-from forme_sql.files.relation import read_file
-from forme_sql.query.dialects import Dialect, get_dialect
-from forme_sql.query.parsing import parse_table
-from forme_sql.query.sources import PATH_KEYS, BoundSource
-from forme_sql.query.times import Clock, as_label
+from forme_sql.sources.files.errors import UnreadableColumn
+from forme_sql.sources.files.needs import Needs
+from forme_sql.sources.files.read import read_file
+from forme_sql.sources.labels import as_label
+from forme_sql.sources.relation import PATH_KEYS, Relation
+from forme_sql.sources.times import TimeColumn
+from forme_sql.spec.document import Origin
 from forme_sql.spec.file_format import FileFormat
-from forme_sql.spec.model import Events, Spec
+from forme_sql.spec.model import Events, SourceBlock
+from forme_sql.sql.dialects import Dialect, get_dialect
+from forme_sql.sql.parsing import parse_table
 from forme_sql.warehouses.base import Warehouse
 
 _HAVE_STRUCTS = ("bigquery", "databricks", "duckdb", "spark")
@@ -63,8 +65,7 @@ class Data:
 
     def time(self, name: str) -> exp.Expr:
         """The column as a zone-less time, in UTC if it has a zone."""
-        spec = Spec.model_construct(unit=name, events=Events.model_construct())
-        return Clock(spec, self._bound(), self._reference(name)).as_kind("datetime")
+        return TimeColumn(self._bound(), self._reference(name)).local("UTC")
 
     def ask(self, select: str, **values: exp.Expr) -> Sequence[Sequence[Any]]:
         """Run our own SELECT from `forme_rows`, which has these values as its columns."""
@@ -94,11 +95,13 @@ class Data:
     def _reference(self, name: str) -> str:
         return ".".join(map(in_quotes, self.keys(name)))
 
-    def _bound(self) -> BoundSource:
+    def _bound(self) -> Relation:
         # A table's nested fields are no columns of it, so their kinds have to be stated.
         nested = {n: kind for n, kind in self.columns.items() if not self.path and self.keys(n)[1:]}
         columns = {name: kind for name, kind in self.columns.items() if name not in nested}
-        return BoundSource("events", self.node, self.dialect, columns, nested | self.stated)
+        keys = Events.model_construct(columns=nested | self.stated)
+        block = SourceBlock("events", keys, "", "UTC", Origin(), ("events",))
+        return Relation(block, self.node, self.dialect, columns)
 
 
 def in_quotes(name: str) -> str:

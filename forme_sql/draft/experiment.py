@@ -16,7 +16,7 @@ from forme_sql.draft.repeats import Repeats, find_repeats
 from forme_sql.draft.roles import experiment_column, find_roles, has_role, variant_columns
 from forme_sql.draft.text import Lines, column_key, column_sql, expression, indented, scalar
 from forme_sql.errors import FormeError, quote_list
-from forme_sql.files.needs import ROW_NUMBER
+from forme_sql.sources.files.needs import ROW_NUMBER
 
 
 class Draft(NamedTuple):

@@ -11,7 +11,7 @@ from forme_sql.draft.data import Data
 from forme_sql.draft.profile import Profile
 from forme_sql.draft.units import ChosenUnit, choose_unit
 from forme_sql.errors import quote_list
-from forme_sql.files.needs import Needs
+from forme_sql.sources.files.needs import Needs
 
 _MOST_VARIANTS = 20
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")

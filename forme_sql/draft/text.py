@@ -10,8 +10,8 @@ from sqlglot import exp
 
 from forme_sql.draft.data import Data, in_quotes
 from forme_sql.errors import FormeError
-from forme_sql.query.dialects import Dialect
-from forme_sql.query.parsing import parse_expression
+from forme_sql.sql.dialects import Dialect
+from forme_sql.sql.parsing import parse_expression
 
 Lines = list[str]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from forme_sql.draft.data import Data
 from forme_sql.draft.profile import Profile
 from forme_sql.draft.text import Lines, column_key, guess, question, switched_off
-from forme_sql.files.needs import ROW_NUMBER
+from forme_sql.sources.files.needs import ROW_NUMBER
 
 # Up to this share of rows with no id, or of units in several variants, are strays.
 STRAY_SHARE = 0.05

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from forme_sql.findings import Scale
 from forme_sql.output import formats, summary
-from forme_sql.output.plan import Need, Plan, Unknown
+from forme_sql.results.plan import Need, Sizing, Unknown
+from forme_sql.results.rows import Scale
 
 _NOUNS = {"relative": "lift", "absolute": "change"}
 
@@ -50,7 +50,7 @@ def traffic(need: Need) -> str:
     return "<1%" if share < 0.005 else f"{share:,.0%}"
 
 
-def facts(plan: Plan) -> list[str]:
+def facts(plan: Sizing) -> list[str]:
     shares = "/".join(f"{group.share * 100:.3g}" for group in plan.layouts["ab"].groups)
     return [
         f"plan from {plan.history_units:,} units of history",
@@ -60,7 +60,7 @@ def facts(plan: Plan) -> list[str]:
     ]
 
 
-def question(plan: Plan) -> str:
+def question(plan: Sizing) -> str:
     need = next(need for need in plan.designs if need.units)
     noun = _NOUNS[plan.scale]
     change = f"a {noun} of {effect(need.mde, plan.scale)}"
@@ -72,13 +72,13 @@ def question(plan: Plan) -> str:
     return f"Power of {need.units:,} units to detect {change}"
 
 
-def by_metric(plan: Plan) -> dict[str, list[Need]]:
+def by_metric(plan: Sizing) -> dict[str, list[Need]]:
     """Less the designs that no metric has."""
     shown = {need.design for need in plan.designs if need.units}
     return summary.group_by((n for n in plan.designs if n.design in shown), lambda n: n.metric)
 
 
-def gaps(plan: Plan) -> list[tuple[str, str]]:
+def gaps(plan: Sizing) -> list[tuple[str, str]]:
     """What has no figure, and why."""
     sizes, found = summary.group_by(plan.designs, lambda need: need.metric), []
     for note, needs in summary.group_by(plan.designs, lambda need: need.note or "").items():
@@ -93,7 +93,7 @@ def gaps(plan: Plan) -> list[tuple[str, str]]:
     return found
 
 
-def presence(plan: Plan) -> dict[str, str]:
+def presence(plan: Sizing) -> dict[str, str]:
     """For each period, the units with a row in it."""
     timeline = {period.name for period in plan.layouts["ab"].periods}
     # A baseline expression comes first, so a period of the same name replaces it.
@@ -104,7 +104,7 @@ def presence(plan: Plan) -> dict[str, str]:
     }
 
 
-def past_rows(plan: Plan) -> list[PastRow]:
+def past_rows(plan: Sizing) -> list[PastRow]:
     layout = plan.layouts["ab"]
     last = layout.periods[layout.experiment_periods[-1]].name
     values = {cell.metric: cell.value for cell in plan.cells if cell.period == last}

@@ -3,13 +3,11 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
-from forme_sql.findings import Check, Decision, Estimate, Notes, Status, Verdict
 from forme_sql.output import formats, wording
-
-if TYPE_CHECKING:
-    from forme_sql.output.result import Result
+from forme_sql.results.analysis import Analysis
+from forme_sql.results.rows import Check, Decision, Estimate, Notes, Status, Verdict
 
 Row = TypeVar("Row")
 Key = TypeVar("Key", bound=Hashable)
@@ -103,7 +101,7 @@ class Headline:
         return [effect for effect in self.effects if effect.absolute.period is not None]
 
 
-def headlines(result: "Result") -> dict[str, list[Headline]]:
+def headlines(result: Analysis) -> dict[str, list[Headline]]:
     """By treatment, what each metric says over all units."""
     effects = _headline_effects(row for row in result.estimates if row.segment is None)
     return group_by(
@@ -132,8 +130,17 @@ class Segment:
     differing: list[str]  # the metrics whose effect differs between values
     tested: bool
 
+    @property
+    def finding(self) -> str:
+        if self.differing:
+            metrics = formats.listing(self.differing)
+            return f"The effect, in the metric's own units, differs between values for {metrics}."
+        if self.tested:
+            return "No sign that the effect differs between values."
+        return "Too little data to test whether the effect differs between values."
 
-def segments(result: "Result", most_values: int) -> list[Segment]:
+
+def segments(result: Analysis, most_values: int) -> list[Segment]:
     """Each segment, with the effects in its `most_values` largest values."""
     cells = group_by(result.cells, lambda cell: cell.segment)
     checks = group_by(filter(compares_values, result.checks), lambda check: check.segment)
@@ -157,7 +164,7 @@ def segments(result: "Result", most_values: int) -> list[Segment]:
 
 
 @dataclass(frozen=True)
-class Failure:
+class Message:
     message: str
     subjects: list[str]  # all that failed with this message
 
@@ -167,13 +174,13 @@ def compares_values(check: Check) -> bool:
     return check.check == "segment_effects"
 
 
-def checks_with(result: "Result", status: Status) -> dict[str, list[Failure]]:
+def checks_with(result: Analysis, status: Status) -> dict[str, list[Message]]:
     """Failures or warnings, by check: first those of every metric, last those of a segment."""
     failed = [c for c in result.checks if c.status == status and not compares_values(c)]
     failed.sort(key=lambda check: (check.segment is not None, check.metric is not None))
     return {
         name: [
-            Failure(message, list(filter(None, map(subject, alike))))
+            Message(message, list(filter(None, map(subject, alike))))
             for message, alike in group_by(checks, lambda check: check.message).items()
         ]
         for name, checks in group_by(failed, lambda check: check.check).items()
@@ -186,11 +193,11 @@ def subject(check: Check) -> str:
     return " in ".join(filter(None, (check.metric, segment)))
 
 
-def subjects(failures: Iterable[Failure]) -> list[str]:
+def subjects(failures: Iterable[Message]) -> list[str]:
     return [name for failure in failures for name in failure.subjects]
 
 
-def title(result: "Result", metric: str, treatment: str) -> str:
+def title(result: Analysis, metric: str, treatment: str) -> str:
     return f"{metric}, {treatment}" if len(result.layout.treatments) > 1 else metric
 
 
@@ -205,7 +212,7 @@ def reasons(decisions: Iterable[Decision]) -> list[tuple[str, str, list[str]]]:
     return sorted(rows, key=lambda row: -len(row[2]))
 
 
-def notes(result: "Result", by_treatment: dict[str, list[Headline]]) -> dict[str, list[str]]:
+def notes(result: Analysis, by_treatment: dict[str, list[Headline]]) -> dict[str, list[str]]:
     """Each note on a headline, with the metrics that it concerns."""
     groups = group_by(
         (effect for rows in by_treatment.values() for row in rows for effect in row.effects),
@@ -222,7 +229,7 @@ def _shown_note(effect: Effect) -> str:
     return " ".join(note.text for note in parts if note.code not in hidden)
 
 
-def _concerned(result: "Result", effects: list[Effect]) -> Iterator[str]:
+def _concerned(result: Analysis, effects: list[Effect]) -> Iterator[str]:
     """Metrics, each with its treatments unless they are all there are."""
     for metric, rows in group_by(effects, lambda effect: effect.absolute.metric).items():
         treatments = list(dict.fromkeys(effect.absolute.variant for effect in rows))

@@ -1,14 +1,9 @@
 """The plain words that the terminal and the report share."""
 
-from typing import TYPE_CHECKING
-
 from forme_sql.errors import counted
-from forme_sql.findings import Verdict
 from forme_sql.output import formats
-
-if TYPE_CHECKING:
-    from forme_sql.output.result import Query, Result
-    from forme_sql.output.summary import Segment
+from forme_sql.results.analysis import Analysis, Query
+from forme_sql.results.rows import Verdict
 
 DESIGNS = {
     "ab": "A/B test",
@@ -82,7 +77,7 @@ _ROW_REASONS = {
 }
 
 
-def facts(result: "Result") -> list[str]:
+def facts(result: Analysis) -> list[str]:
     return [
         DESIGNS[result.design],
         counted(result.units.analyzed, "unit"),
@@ -91,7 +86,7 @@ def facts(result: "Result") -> list[str]:
     ]
 
 
-def query_facts(query: "Query") -> list[str]:
+def query_facts(query: Query) -> list[str]:
     known = [query.dialect]
     if query.seconds is not None:
         known.append(f"{formats.number(query.seconds, 2)} seconds")
@@ -109,7 +104,7 @@ def tally(verdict: Verdict, metrics: int) -> str:
     return f"{metrics:,} with {word}" if verdict.startswith("no_") else f"{metrics:,} {word}"
 
 
-def left_out(result: "Result") -> tuple[dict[str, int], dict[str, int]]:
+def left_out(result: Analysis) -> tuple[dict[str, int], dict[str, int]]:
     """The units, then the rows, that were left out, each by a phrase that gives the reason."""
     units, rows = dict(result.units.excluded), dict(result.units.rows_left_out)
     if "missing_unit" in units:  # without an id there are only rows to count
@@ -126,7 +121,7 @@ def _by_phrase(counts: dict[str, int], phrases: dict[str, str]) -> dict[str, int
     }
 
 
-def caveats(result: "Result") -> list[str]:
+def caveats(result: Analysis) -> list[str]:
     """What changes how every number is to be read."""
     sentences = []
     if result.partial:
@@ -146,7 +141,7 @@ def caveats(result: "Result") -> list[str]:
     return sentences
 
 
-def traffic(result: "Result") -> str | None:
+def traffic(result: Analysis) -> str | None:
     """What the design and baseline saved against a plain A/B test; None for such a test."""
     known = [(d.traffic_saved, d.metric) for d in result.decisions if d.traffic_saved is not None]
     if all(abs(saved) < 0.005 for saved, _ in known):
@@ -164,16 +159,7 @@ def traffic(result: "Result") -> str | None:
     return sentence + (". Below 0%, the plain test is the more precise." if least < -0.005 else ".")
 
 
-def scope(result: "Result", metrics: list[str]) -> str:
+def scope(result: Analysis, metrics: list[str]) -> str:
     """` for a and b`, or nothing where these are all the metrics."""
     every = {decision.metric for decision in result.decisions}
     return "" if set(metrics) == every else f" for {formats.listing(metrics)}"
-
-
-def segment_finding(segment: "Segment") -> str:
-    if segment.differing:
-        metrics = formats.listing(segment.differing)
-        return f"The effect, in the metric's own units, differs between values for {metrics}."
-    if segment.tested:
-        return "No sign that the effect differs between values."
-    return "Too little data to test whether the effect differs between values."

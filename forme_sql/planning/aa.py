@@ -6,25 +6,24 @@ import numpy as np
 from scipy import special
 
 from forme_sql import limits
-from forme_sql.api import open_sources
 from forme_sql.errors import FormeError, quote_list
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
-from forme_sql.output.aa import FalsePositives, Rate
-from forme_sql.output.plan import PlannedDesign
 from forme_sql.planning.designs import Candidate, candidates, own_design
 from forme_sql.planning.goal import read_shares
 from forme_sql.planning.history import as_history, most_buckets, read_history
 from forme_sql.planning.splits import buckets_by_group, deal, regroup
-from forme_sql.query.layout import Layout
-from forme_sql.query.statement import expression_dialect
+from forme_sql.results.false_positives import FalsePositives, Rate
+from forme_sql.results.plan import PlannedDesign
+from forme_sql.sources.opening import open_sources
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
+from forme_sql.statement.layout import Layout
 from forme_sql.stats.batches import MOST_NUMBERS, batch
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import infer
 from forme_sql.stats.skewness import CAPPED
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 
 _FEWEST_BUCKETS = 8  # in a group
 _NO_TEST = "No split gave a p-value: the metric is constant, or too few units have a value."
@@ -55,19 +54,24 @@ def check_false_positives(
             "of those, or list such groups in the file and give no shares."
         )
     candidate = designs[name]
-    manners = Manners(loaded.name, timeout, max_bytes)
-    with open_sources(past, connection, manners, tables) as (warehouse, sources):
-        layout = Layout(past, expression_dialect(past, sources.events.dialect))
-        windows, buckets = {m.windows for m in layout.metrics.values()}, most_buckets(past, layout)
-        if not any(map(candidate.suits, windows)):
+    query_options = QueryOptions(loaded.name, timeout, max_bytes)
+
+    def count_buckets(layout: Layout) -> int:
+        """Called before the query, so that a history that cannot serve costs nothing."""
+        buckets = most_buckets(past, layout)
+        if not any(candidate.suits(metric.windows) for metric in layout.metrics.values()):
             raise FormeError(f"This history cannot try `{name}`. {candidate.lack}")
-        counts = buckets_by_group(candidate.design, buckets)
-        if counts.min() < _FEWEST_BUCKETS:
+        if buckets_by_group(candidate.design, buckets).min() < _FEWEST_BUCKETS:
             raise FormeError(
                 f"The smallest group's share is too small to be dealt from {buckets:,} buckets. "
                 "Use more equal shares, fewer variants, or fewer metrics and periods."
             )
-        history = read_history(past, sources, warehouse, buckets)
+        return buckets
+
+    with open_sources(past, connection, query_options, tables) as (warehouse, sources):
+        history = read_history(past, sources, warehouse, count_buckets)
+    buckets = next(iter(history.metrics.values())).units.shape[1]
+    counts = buckets_by_group(candidate.design, buckets)
 
     p_values: dict[str, list[Array]] = {metric: [] for metric in history.metrics}
     # Unlike Generator, RandomState gives the same numbers in every NumPy release.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from forme_sql.design import Design
 from forme_sql.output import formats, plan_wording
-from forme_sql.output.plan import Need, Unknown
 from forme_sql.planning.goal import Goal
+from forme_sql.results.plan import Need, Unknown
 
 # A design that is harder to run or explain must cut traffic to this share to be worth it.
 _WORTH_SWAPPING, _WORTH_A_MODEL = 0.9, 0.98

@@ -53,8 +53,8 @@ def allocate(spec: Spec, salt: str | None = None) -> Allocation:
         groups=tuple(groups),
         ends=tuple(round(total * DRAWS) for total in totals),
         variants={
-            spec.timeline[period].name: tuple(sequences[name][stage] for name in groups)
-            for stage, period in enumerate(spec.experiment_periods)
+            spec.timeline.periods[period].name: tuple(sequences[name][stage] for name in groups)
+            for stage, period in enumerate(spec.timeline.experiment)
         },
     )
 

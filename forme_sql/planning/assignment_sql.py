@@ -1,21 +1,19 @@
 """The SELECT statement that assigns units, with the columns that `assignments` names."""
 
 import logging
+from dataclasses import replace
 
 from sqlglot import exp
 
-from forme_sql.api import describe_sources
 from forme_sql.planning.assignment import allocate
 from forme_sql.planning.hashing import digest_node, draw_node
-from forme_sql.query.dialects import Sql, get_dialect
-from forme_sql.query.parsing import at_key, parse_table
-from forme_sql.query.render import render
-from forme_sql.query.scans import read_filters
-from forme_sql.query.sources import BoundSource, kind_of
-from forme_sql.query.statement import expression_dialect
+from forme_sql.sources.opening import describe_sources, target_dialect
+from forme_sql.sources.relation import Sources, kind_of
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Assignments, Events, Spec
-from forme_sql.warehouses.connect import dialect_of
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.sql.parsing import parse_table
+from forme_sql.sql.render import render
 
 log = logging.getLogger("forme_sql")
 
@@ -36,9 +34,10 @@ def assignment_sql(
         log.warning(
             f"No hash tells when a unit was first exposed: join {wanted.time!r} from your own log."
         )
-    source = _units_source(loaded, dialect, connection, table)
-    target = source.dialect
-    output = BoundSource("assignments", source.node, target)
+    sources = _units_source(loaded, target_dialect(dialect, connection), connection, table)
+    (source,), target = sources.events.values(), sources.dialect
+    # A relation with no known columns spells each name as the warehouse would by default.
+    output = replace(source, columns=None)
 
     def named(column: str) -> Sql:
         return target.sql(output.column(column).this)
@@ -50,15 +49,13 @@ def assignment_sql(
             "or add `assignments.period`.",
         )
     stages = list(allocation.variants.items())[: None if wanted.period else 1]
-    with at_key(loaded, "unit"):
-        unit = source.column(loaded.unit)
-    where = None if table else loaded.events.where
+    unit = source.unit()
     return render(
         "assign.sql.j2",
         target,
-        source=target.sql(source.node, pretty=True),
+        source=source.from_clause(),
         unit=target.sql(unit),
-        filters=read_filters(loaded, source, where, expression_dialect(loaded, target)),
+        filters=source.filters(sources.written_in),
         digest=target.sql(digest_node(allocation.salt, _spelled(unit))),
         draw=target.sql(draw_node(exp.column("digest"))),
         ends=allocation.ends[:-1],
@@ -74,9 +71,8 @@ def assignment_sql(
 
 
 def _units_source(
-    spec: Spec, dialect: str | None, connection: object | None, table: str | None
-) -> BoundSource:
-    target = get_dialect(dialect or dialect_of(connection))
+    spec: Spec, target: Dialect, connection: object | None, table: str | None
+) -> Sources:
     events = spec.events
     if table is not None:
         parse_table(table, target)
@@ -85,7 +81,7 @@ def _units_source(
     units = spec.model_copy(
         update={"events": events, "assignments": None, "metrics": {}, "segments": []}
     )
-    return describe_sources(units, dialect, connection).events
+    return describe_sources(units, target, connection)
 
 
 def _spelled(unit: exp.Column) -> exp.Expr:

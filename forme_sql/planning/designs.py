@@ -9,8 +9,8 @@ from typing import NamedTuple
 from forme_sql import limits
 from forme_sql.design import Design, Group, ModelName
 from forme_sql.errors import FormeError
-from forme_sql.moments import Window
-from forme_sql.output.plan import PlannedDesign
+from forme_sql.moments import MetricWindow
+from forme_sql.results.plan import PlannedDesign
 from forme_sql.spec.model import Spec
 from forme_sql.stats.models import find_models
 
@@ -23,7 +23,7 @@ class Candidate(NamedTuple):
     design: Design
     model: ModelName
 
-    def suits(self, windows: tuple[Window, ...]) -> bool:
+    def suits(self, windows: tuple[MetricWindow, ...]) -> bool:
         """One period and a wash-out have a model of carry-over, but are not re-randomized."""
         is_design = self.design.swaps or self.model != "carryover"
         return is_design and self.model in find_models(self.design, windows)
@@ -45,11 +45,11 @@ def candidates(spec: Spec, shares: Sequence[float] | None) -> dict[PlannedDesign
             f"A plan has a limit of {math.isqrt(limits.GROUPS)} variants, and there are "
             f"{len(arms):,}. Plan for fewer."
         )
-    variants, stages = list(arms), len(spec.experiment_periods)
+    variants, stages = list(arms), len(spec.timeline.experiment)
 
     def design(sequences: Iterable[tuple[list[str], float]]) -> Design:
         groups = (Group(" then ".join(each), tuple(each), share) for each, share in sequences)
-        return Design(variants[0], spec.timeline, tuple(groups))
+        return Design(variants[0], spec.timeline.periods, tuple(groups))
 
     steady = design(([variant] * stages, share) for variant, share in arms.items())
     crossover = design(
@@ -86,7 +86,7 @@ def own_design(spec: Spec) -> Design:
         raise spec.origin.error(("groups",), "they all get one variant. Add a treatment's group.")
     if spec.control is None and len(variants) > 2:
         raise spec.origin.error(("control",), "say which of the groups' variants is the control.")
-    return Design(spec.control or variants[0], spec.timeline, groups)
+    return Design(spec.control or variants[0], spec.timeline.periods, groups)
 
 
 def _arms_of(design: Design) -> dict[str, float]:

@@ -10,13 +10,13 @@ import numpy as np
 from forme_sql.design import Method
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
-from forme_sql.output.plan import Curves, Need, PastCell, PastMetric, PlannedDesign
 from forme_sql.planning.designs import Candidate
 from forme_sql.planning.goal import Goal
+from forme_sql.results.plan import Curves, Need, PastCell, PastMetric, PlannedDesign
 from forme_sql.stats import notes
 from forme_sql.stats.batches import batch
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.power import Test, clear_of_zero, correlations, unit_variances
+from forme_sql.stats.power import PlannedTest, clear_of_zero, correlations, unit_variances
 from forme_sql.stats.rows import to_lists
 
 # A covariance needs more units than it has periods; with fewer than this many each, it is noise.
@@ -40,7 +40,7 @@ class MetricPlan(NamedTuple):
 class Planner:
     candidates: Mapping[PlannedDesign, Candidate]
     goal: Goal
-    test: Test
+    test: PlannedTest
     method: Method
 
     def plan(self, metrics: Mapping[str, Moments]) -> dict[str, MetricPlan]:

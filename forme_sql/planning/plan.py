@@ -2,26 +2,27 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from forme_sql.api import open_sources
 from forme_sql.design import Design
 from forme_sql.errors import FormeError
-from forme_sql.findings import Scale
 from forme_sql.moments import Moments
 from forme_sql.output import formats
-from forme_sql.output.plan import Plan, Unknown
+from forme_sql.output.published import Plan
 from forme_sql.planning.advice import cautions, recommend
 from forme_sql.planning.designs import candidates
 from forme_sql.planning.goal import Amount, read_goal, read_shares
 from forme_sql.planning.history import as_history, read_history
 from forme_sql.planning.needs import Planner
+from forme_sql.results.plan import Unknown
+from forme_sql.results.rows import Scale
+from forme_sql.sources.opening import open_sources
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
 from forme_sql.stats.batches import batch
 from forme_sql.stats.findings import Severity
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.power import Test
+from forme_sql.stats.power import PlannedTest
 from forme_sql.stats.skewness import CAPPED, check_skewness
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 
 _MOST_REASONS = 5
 
@@ -53,15 +54,15 @@ def plan(
     """
     goal, loaded = read_goal(mde, units, power, scale), load(spec, method=method)
     designs, past = candidates(loaded, read_shares(shares)), as_history(loaded)
-    manners = Manners(loaded.name, timeout, max_bytes)
-    with open_sources(past, connection, manners, tables) as (warehouse, sources):
+    query_options = QueryOptions(loaded.name, timeout, max_bytes)
+    with open_sources(past, connection, query_options, tables) as (warehouse, sources):
         history = read_history(past, sources, warehouse)
     unknown: Unknown = "mde" if goal.mde is None else "power" if goal.units else "units"
     if unknown == "mde":
         goal = goal._replace(units=goal.units or history.units)
     steady = designs["ab"].design
     tests = len(loaded.metrics) * len(steady.treatments) if loaded.correction != "none" else 1
-    test = Test(loaded.alpha / tests, loaded.sequential)
+    test = PlannedTest(loaded.alpha / tests, loaded.sequential)
     by_metric = list(Planner(designs, goal, test, loaded.method).plan(history.metrics).values())
     if not (planned := [each.needs for each in by_metric if each.needs[0].units]):
         reasons = (

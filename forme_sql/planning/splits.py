@@ -10,13 +10,6 @@ from forme_sql.moments import Moments
 from forme_sql.stats.linalg import Index
 
 
-def pool(by_bucket: Moments) -> Moments:
-    """All buckets as one group."""
-    whole = regroup(by_bucket, np.ones((1, 1, by_bucket.units.shape[1])))
-    cubes, peaks = by_bucket.cubes.sum(axis=1), by_bucket.peaks.max(axis=1)
-    return replace(whole, cubes=cubes[:, None], peaks=peaks[:, None])
-
-
 def buckets_by_group(design: Design, buckets: int) -> Index:
     ends = np.rint(np.cumsum([group.share for group in design.groups]) * buckets)
     return np.asarray(np.diff(ends, prepend=0), dtype=np.intp)

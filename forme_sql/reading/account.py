@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from forme_sql.errors import FormeError, counted, quote_list, suggest
-from forme_sql.query.grouping import expected_labels, names_groups
 from forme_sql.reading.groups import Stray
-from forme_sql.reading.table import Table
-from forme_sql.spec.model import Spec
+from forme_sql.reading.output import StatementOutput
+from forme_sql.statement.layout import Layout
 from forme_sql.stats.findings import EVERY_VERDICT, Finding, Severity
 
 # Leaving out up to this share of units or rows is routine.
@@ -18,7 +17,7 @@ _MANY = 0.01
 # With no id on this share of the rows, the units that have one are a select few.
 _MOST = 0.5
 # An experiment may have a small part of the traffic, and few of its units may have an event. So
-# ids are blamed only where those in both tables are a tiny share of each table, and few.
+# ids are blamed only where those in both tables are a tiny share of each output, and few.
 _HARDLY_ANY_MATCH, _FEW_MATCH, _MANY_MATCHES = 0.025, 0.05, 200
 _ROW_REASONS = ("missing_time", "missing_variant", "before_exposure", "baseline_after_exposure")
 
@@ -30,48 +29,48 @@ class Account(NamedTuple):
     unknown_labels: Counter[str]
 
 
-def take_account(spec: Spec, table: Table, strays: Mapping[int, Stray] = {}) -> Account:
+def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> Account:
     """`strays` are rows of the output that are left out for another reason than their status."""
-    output = table.output
-    overall = output.counts("segment_number") == 0
-    stated = enumerate(output.labels("status"))
+    columns, layout = output.columns, output.layout
+    overall = columns.counts("segment_number") == 0
+    stated = enumerate(columns.labels("status"))
     status = np.array([strays[row].reason if row in strays else each for row, each in stated])
-    units = table.count("units") * overall
+    units = output.overall_units
     # Units with no id cannot be told apart, so each of their rows counts as one.
-    units = np.where(status == "missing_unit", np.maximum(table.count("event_rows"), units), units)
+    units = np.where(status == "missing_unit", np.maximum(output.count("event_rows"), units), units)
     excluded = {str(reason): int(units[status == reason].sum()) for reason in sorted(set(status))}
     analyzed = excluded.pop("analyzed", 0)
     unknown: Counter[str] = Counter()
-    labels = dict(enumerate(output.labels("unknown_label") if spec.groups else []))
+    labels = dict(enumerate(columns.labels("unknown_label") if layout.labelling.groups else []))
     for row, label in (labels | {row: stray.label for row, stray in strays.items()}).items():
         if label and status[row].startswith("unknown"):
             unknown[label] += int(units[row])
-    rows = {why: int((table.count(f"rows_{why}") * overall).sum()) for why in _ROW_REASONS}
+    rows = {why: int((output.count(f"rows_{why}") * overall).sum()) for why in _ROW_REASONS}
     account = Account(analyzed, excluded, {why: n for why, n in rows.items() if n}, unknown)
-    _refuse_bad_units(spec, account, repeated=bool(table.count("repeated_units").any()))
+    _refuse_bad_units(layout, account, repeated=bool(output.count("repeated_units").any()))
     return account
 
 
-def _refuse_bad_units(spec: Spec, account: Account, repeated: bool) -> None:
+def _refuse_bad_units(layout: Layout, account: Account, repeated: bool) -> None:
     if repeated:
-        raise spec.origin.error(
+        raise layout.origin.error(
             ("events", "one_row_per_unit"), "some units have several rows. Remove this key."
         )
     if unmatchable := account.excluded.get("unmatchable_unit"):
-        raise spec.origin.error(
+        raise layout.origin.error(
             ("unit",),
             f"{counted(unmatchable, 'unit id')} cannot be matched safely. Either `events` and "
             "`assignments` hold ids in different types, and some have leading zeros or a decimal "
             "point; or ids are floating point and too large to be exact. Hold ids as text, or "
             "CAST both to one type in `query`.",
         )
-    listed = list(dict.fromkeys(x for each in expected_labels(spec).values() for x in each))
+    listed = layout.labelling.listed
     folded = {label.casefold() for label in listed}
     misspelt = sum(n for label, n in account.unknown_labels.items() if label.casefold() in folded)
     if misspelt > max(_MANY * account.analyzed, 1) or (
         account.unknown_labels and not account.analyzed
     ):
-        raise spec.origin.error(
+        raise layout.origin.error(
             ("groups",),
             f"the data has the labels {_with_counts(account.unknown_labels)}, which are not among "
             f"{quote_list(listed)}. Spell them alike, here or with LOWER() in `query`.",
@@ -84,13 +83,13 @@ def _refuse_bad_units(spec: Spec, account: Account, repeated: bool) -> None:
         )
 
 
-def refuse_empty_groups(spec: Spec, account: Account, by_group: dict[str, int]) -> None:
+def refuse_empty_groups(layout: Layout, account: Account, by_group: dict[str, int]) -> None:
     """A listed group with no unit, beside labels that are not listed, is a slip of the pen."""
     empty = [name for name, units in by_group.items() if not units]
     if empty and account.unknown_labels.total() > _MANY * account.analyzed:
-        wanted = empty if names_groups(spec) else spec.sequences.get(empty[0], empty)
+        wanted = layout.labelling.expected.get(empty[0], empty)
         hints = (suggest(label, account.unknown_labels) for label in wanted)
-        raise spec.origin.error(
+        raise layout.origin.error(
             ("groups", empty[0]),
             f"no unit is in this group, and the data has the unlisted labels "
             f"{_with_counts(account.unknown_labels)}."
@@ -98,7 +97,9 @@ def refuse_empty_groups(spec: Spec, account: Account, by_group: dict[str, int]) 
         )
 
 
-def exclusion_checks(spec: Spec, account: Account, rows: int, active_units: int) -> list[Finding]:
+def exclusion_checks(
+    layout: Layout, account: Account, rows: int, active_units: int
+) -> list[Finding]:
     """A finding for each kind of exclusion that happened. `rows` is how many are counted."""
     excluded, left_out = Counter(account.excluded), Counter(account.rows_left_out)
     findings = []
@@ -149,12 +150,12 @@ def exclusion_checks(spec: Spec, account: Account, rows: int, active_units: int)
         "missing_units",
         excluded["missing_unit"],
         rows,
-        f"row with no {spec.unit!r}",
+        f"row with no {next(iter(layout.sources.values())).unit!r}",
         "If that id is set only later, as on signing in, the variant may decide who has one. Name "
         "the id that was randomized as `unit`, or filter the rows with `where`.",
         routine=_MANY,
         # With assignments the units are known, and rows with no id are other people's.
-        grave=1 if spec.assignments else _MOST,
+        grave=1 if layout.assignments else _MOST,
     )
     add(
         "baseline_overlap",

@@ -9,8 +9,8 @@ import numpy as np
 from forme_sql.errors import quote_list
 from forme_sql.formula import Array
 from forme_sql.moments import Centring, Moments
-from forme_sql.query.layout import ABSENT, MetricLayout
-from forme_sql.reading.table import Table
+from forme_sql.reading.output import StatementOutput
+from forme_sql.statement.layout import ABSENT, MetricLayout
 from forme_sql.stats.settings import Breakdown
 
 
@@ -22,49 +22,71 @@ class _Totals:
 
 
 def read_breakdowns(
-    table: Table, group_of_row: Mapping[int, int], groups: int, periods: int
+    output: StatementOutput, group_of_row: Mapping[int, int], groups: int, periods: int
 ) -> list[Breakdown]:
-    """All units, then each segment. Periods past the first `periods` have no rows, and go."""
-    layout, numbers = table.layout, table.output.counts("segment_number")
-    segments = layout.spec.segments
-    labels = table.output.labels("segment_value") if segments else [None] * table.output.size
-    breakdowns = []
-    for number, segment in enumerate([None, *segments]):
-        rows = [row for row in group_of_row if numbers[row] == number]
-        values = sorted({labels[row] for row in rows}, key=_natural_order)
-        place = {value: i for i, value in enumerate(values)}
-        where = [place[labels[row]] for row in rows], [group_of_row[row] for row in rows]
-        totals = _add_up(table, rows, where, (len(values), groups))
-        stages = sum(i < periods for i in layout.spec.experiment_periods)
-        metrics = {
-            name: _moments(_so_far(metric, periods, stages), totals)
-            for name, metric in layout.metrics.items()
-        }
-        presence = _moments(_so_far(layout.presence, periods, stages), totals)
-        breakdowns.append(Breakdown(segment, tuple(values), metrics, presence))
-    return breakdowns
+    """The moments of all units, and then those of each segment.
+
+    Args:
+        group_of_row: For each row of the output that is to be read, its group's index.
+        groups: How many groups there are.
+        periods: How many of the timeline's periods have begun. The later ones are left out.
+
+    Rows that differ only in what the statistics do not need, such as a partial sequence of
+    variants, are added up.
+    """
+    numbers = range(len(output.layout.segments) + 1)
+    return [_read_breakdown(output, number, group_of_row, groups, periods) for number in numbers]
+
+
+def read_overall(
+    output: StatementOutput, group_of_row: Mapping[int, int], groups: int, periods: int
+) -> Breakdown:
+    """The first of `read_breakdowns` alone."""
+    return _read_breakdown(output, 0, group_of_row, groups, periods)
+
+
+def _read_breakdown(
+    output: StatementOutput, number: int, group_of_row: Mapping[int, int], groups: int, periods: int
+) -> Breakdown:
+    layout, numbers = output.layout, output.columns.counts("segment_number")
+    labels = output.columns.labels("segment_value") if number else [None] * output.columns.size
+    rows = [row for row in group_of_row if numbers[row] == number]
+    values = sorted({labels[row] for row in rows}, key=_natural_order)
+    place = {value: i for i, value in enumerate(values)}
+    where = [place[labels[row]] for row in rows], [group_of_row[row] for row in rows]
+    totals = _add_up(output, rows, where, (len(values), groups))
+    stages = sum(i < periods for i in layout.timeline.experiment)
+    metrics = {
+        name: _moments(_so_far(metric, periods, stages), totals)
+        for name, metric in layout.metrics.items()
+    }
+    presence = _moments(_so_far(layout.presence, periods, stages), totals)
+    return Breakdown([None, *layout.segments][number], tuple(values), metrics, presence)
 
 
 def _add_up(
-    table: Table, rows: list[int], where: tuple[list[int], list[int]], shape: tuple[int, int]
+    output: StatementOutput,
+    rows: list[int],
+    where: tuple[list[int], list[int]],
+    shape: tuple[int, int],
 ) -> _Totals:
-    output = table.output
-    split = "presence_pattern" in output and not np.isnan(
-        output.numbers("presence_pattern")[rows[0]]
+    columns = output.columns
+    split = "presence_pattern" in columns and not np.isnan(
+        columns.numbers("presence_pattern")[rows[0]]
     )
-    patterns, pattern = np.unique(output.counts("presence_pattern")[rows], return_inverse=True)
+    patterns, pattern = np.unique(columns.counts("presence_pattern")[rows], return_inverse=True)
     size = (*shape, len(patterns))
     places = np.ravel_multi_index((*where, pattern), size)
     order = np.argsort(places, kind="stable")
     filled, starts = np.unique(places[order], return_index=True)
-    found = table.values[np.array(rows)[order]]
-    peaks = [i for moment, i in table.layout.moments.items() if moment.kind == "peak"]
+    found = output.values[np.array(rows)[order]]
+    peaks = [i for moment, i in output.layout.moments.items() if moment.kind == "peak"]
     with np.errstate(all="ignore"):
         added = np.add.reduceat(found, starts)
         added[:, peaks] = np.maximum.reduceat(found[:, peaks], starts)
     values = np.zeros((np.prod(size), found.shape[1] + 1))
     values[filled, :-1] = added
-    units = np.bincount(places, table.count("units")[rows], len(values)).astype(np.float64)
+    units = np.bincount(places, output.count("units")[rows], len(values)).astype(np.float64)
     return _Totals(
         units.reshape(size),
         values.reshape(*size, -1),
@@ -73,7 +95,11 @@ def _add_up(
 
 
 def _so_far(metric: MetricLayout, periods: int, stages: int) -> MetricLayout:
-    """Less the windows of periods that have not begun."""
+    """A metric's layout without the windows of periods that have not begun.
+
+    `periods` of the timeline have begun, and `stages` of those are experiment periods. With only
+    one of them, that period is the whole experiment, which then needs no window of its own.
+    """
     kept = [
         i
         for i, window in enumerate(metric.windows)
@@ -94,19 +120,9 @@ def _so_far(metric: MetricLayout, periods: int, stages: int) -> MetricLayout:
         products=metric.products[pairs],
         cubes=metric.cubes[variables],
         peaks=metric.peaks[variables],
-        witnesses=tuple(metric.witnesses[i] for i in kept),
+        null_checks=tuple(metric.null_checks[i] for i in kept),
         centring=centring and Centring(centring.slopes[pairs], centring.intercepts[variables]),
     )
-
-
-def for_all_windows(centring: Centring, found_in: Moments, metric: MetricLayout) -> Centring:
-    """A centring that was found in the windows so far, for the statement, which has them all."""
-    kept = {(window.role, window.period) for window in found_in.windows}
-    variables = [v for w in metric.windows if (w.role, w.period) in kept for v in w.variables]
-    slopes, intercepts = np.zeros(metric.products.shape), np.zeros(metric.sums.shape)
-    slopes[np.ix_(variables, variables)] = centring.slopes
-    intercepts[variables] = centring.intercepts
-    return Centring(slopes, intercepts)
 
 
 def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
@@ -118,7 +134,7 @@ def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
     with np.errstate(all="ignore"):
         cubes, peaks = values[..., metric.cubes].sum(axis=2), values[..., metric.peaks].max(axis=2)
     unknown = (metric.cubes == ABSENT) | ~np.isfinite(cubes)
-    null_cells = [(values[..., each].sum(axis=2) == 0).any(axis=-1) for each in metric.witnesses]
+    null_cells = [(values[..., each].sum(axis=2) == 0).any(axis=-1) for each in metric.null_checks]
     return Moments(
         windows=metric.windows,
         units=totals.units,
@@ -137,13 +153,13 @@ def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
 def _faults(
     metric: MetricLayout, values: Array, sums: Array, products: Array
 ) -> tuple[str | None, ...]:
-    bad_columns = np.zeros((len(values), len(metric.probes)), dtype=bool)
-    for column, totals in enumerate(metric.probes.values()):
+    bad_columns = np.zeros((len(values), len(metric.nan_checks)), dtype=bool)
+    for column, totals in enumerate(metric.nan_checks.values()):
         bad_columns[:, column] = ~np.isfinite(values[..., totals]).all(axis=(1, 2, 3))
     usable = np.isfinite(sums).all(axis=(1, 2, 3)) & np.isfinite(products).all(axis=(1, 2, 3, 4))
     faults: list[str | None] = [None] * len(values)
     for i in np.flatnonzero(bad_columns.any(axis=1) | ~usable):
-        columns = list(compress(metric.probes, bad_columns[i].tolist()))
+        columns = list(compress(metric.nan_checks, bad_columns[i].tolist()))
         faults[i] = (
             f"The column {quote_list(columns)} holds NaN or infinity. Make those values NULL, or "
             "filter them out with `where`."

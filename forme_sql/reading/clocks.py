@@ -3,9 +3,9 @@
 import numpy as np
 
 from forme_sql.errors import counted
-from forme_sql.query.times import utc_offsets
-from forme_sql.reading.table import Table
-from forme_sql.spec.model import Spec
+from forme_sql.reading.output import StatementOutput
+from forme_sql.sources.times import utc_offsets
+from forme_sql.spec.model import SourceBlock
 from forme_sql.stats.findings import EVERY_VERDICT, Finding, Severity
 
 _DAY, _HOUR = 86_400, 3_600
@@ -16,59 +16,83 @@ _FEWEST_UNITS = 3
 _MANY, _MANY_IN_UTC = 0.01, 0.25
 
 
-def daily_clock(table: Table) -> int | None:
+def keys_for_days(output: StatementOutput, source: SourceBlock) -> dict[str, str]:
+    """The keys that a source lacks, if its times are all at midnight. Otherwise none."""
+    if (clock := _shared_clock(output, source)) is None:
+        return {}
+    zone = output.columns.labels(f"{source.name}_clock_zone")[0] or source.zone
+    if zone == source.zone:
+        return {"time_format": "date"} if clock == 0 else {}
+    # The times carry a zone, and were counted in UTC.
+    if clock in {-offset % _DAY for offset in utc_offsets(source.zone)}:
+        return {"time_format": "date"}
+    return {"time_format": "date", "timezone": zone} if clock == 0 else {}
+
+
+def read_as_days(source: SourceBlock, keys: dict[str, str]) -> Finding:
+    message = (
+        f"The times in {source.keys.time!r} are all at midnight, so they were read as whole days, "
+        f"in a second query. To say so, add {_spelled(keys)} under `{source.name}`."
+    )
+    return Finding("clocks", Severity.NOTABLE, message)
+
+
+def check_clocks(output: StatementOutput, active_units: int) -> list[Finding]:
+    found = (
+        _daily_rows(output, source) or _zone(output, source, active_units)
+        for source in output.layout.sources.values()
+    )
+    return [finding.voiding(*EVERY_VERDICT) for finding in found if finding]
+
+
+def _units(output: StatementOutput, source: SourceBlock, name: str) -> int:
+    return int(output.count(f"{source.name}_{name}")[output.analysed_rows].sum())
+
+
+def _shared_clock(output: StatementOutput, source: SourceBlock) -> int | None:
     """The one time of day, in seconds, of the rows around each exposure; None if there are many.
 
     It is also None where reading such rows as days would change next to nothing.
     """
-    rows = table.analysed_rows
-    if table.count("units_cut_within_a_day")[rows].sum() < _FEWEST_UNITS:
+    if _units(output, source, "cut_within_a_day") < _FEWEST_UNITS:
         return None
-    names = (f"{end}_clock_{side}" for end in ("least", "greatest") for side in ("before", "after"))
-    clocks = np.unique([table.output.numbers(name)[rows] for name in names])
+    ends = [f"{end}_clock_{side}" for end in ("least", "greatest") for side in ("before", "after")]
+    micros = [output.columns.numbers(f"{source.name}_{end}")[output.analysed_rows] for end in ends]
+    clocks = np.unique(micros) / 1e6
     clocks = clocks[np.isfinite(clocks)]
-    # Summer time moves a midnight in another zone by an hour.
-    moved_by_summer = np.diff(clocks).tolist() == [_HOUR]
-    return int(clocks[-1]) if len(clocks) == 1 or moved_by_summer else None
+    # Summer time moves another zone's midnight by an hour.
+    is_shared = np.diff(clocks).tolist() in ([], [_HOUR], [_DAY - _HOUR])
+    return int(clocks[-1]) if is_shared else None
 
 
-def check_clocks(spec: Spec, table: Table, active_units: int) -> list[Finding]:
-    rows = table.analysed_rows
-    if (clock := daily_clock(table)) is not None:
-        return [_daily_rows(spec, clock, int(table.count("units_cut_within_a_day")[rows].sum()))]
-    cut, added = (int(table.count(f"units_{x}_by_zone")[rows].sum()) for x in ("cut", "added"))
-    in_utc = utc_offsets(spec.timezone) == {0}
+def _daily_rows(output: StatementOutput, source: SourceBlock) -> Finding | None:
+    if _shared_clock(output, source) is None:
+        return None
+    keys, units = keys_for_days(output, source), _units(output, source, "cut_within_a_day")
+    message = (
+        f"The times in {source.keys.time!r} are all at one time of day, so they seem to stand for "
+        f"whole days, and {counted(units, 'unit')} lost the day of exposure. If so, add "
+        f"{_spelled(keys or {'time_format': 'date'})} under `{source.name}`."
+    )
+    return Finding("clocks", Severity.GRAVE if keys else Severity.NOTABLE, message)
+
+
+def _zone(output: StatementOutput, source: SourceBlock, active_units: int) -> Finding | None:
+    cut, added = (_units(output, source, f"{fate}_by_zone") for fate in ("cut", "added"))
+    zone = output.layout.timeline.zone
+    in_utc = utc_offsets(zone) == {0}
     if cut + added <= (_MANY_IN_UTC if in_utc else _MANY) * active_units:
-        return []
+        return None
     fate = "left out as before the exposure" if cut else "counted as after the exposure"
     message = (
-        f"One of `events.time` and `assignments.time` has no time zone, and was read in "
-        f"{spec.timezone}. If it is in {'another' if in_utc else 'UTC'}, the rows of "
+        f"Either {source.keys.time!r} or `assignments.time` has no time zone, and was read in "
+        f"{zone}. If it is in {'another' if in_utc else 'UTC'}, the rows of "
         f"{counted(cut + added, 'unit')} were wrongly {fate}. Say which zone it is in, as with "
-        "`timezone: UTC` under `events` or `assignments`."
+        f"`timezone: UTC` under `{source.name}` or `assignments`."
     )
     # Rows from before the exposure only dilute an effect, and cannot turn it around.
-    severity = Severity.GRAVE if cut and not in_utc else Severity.NOTABLE
-    return [Finding("clocks", severity, message).voiding(*EVERY_VERDICT)]
+    return Finding("clocks", Severity.GRAVE if cut and not in_utc else Severity.NOTABLE, message)
 
 
-def _daily_rows(spec: Spec, clock: int, units: int) -> Finding:
-    midnight_in_utc = clock in {offset % _DAY for offset in utc_offsets(spec.timezone)}
-    keys = "`time_format: date`" + " and `timezone: UTC`" * bool(clock and midnight_in_utc)
-    message = (
-        f"The times in {spec.events.time!r} are all at {clock // _HOUR:02}:{clock // 60 % 60:02}, "
-        f"so they seem to stand for whole days, and {counted(units, 'unit')} lost the day of "
-        f"exposure. If so, add {keys} under `events`."
-    )
-    severity = Severity.GRAVE if midnight_in_utc or not clock else Severity.NOTABLE
-    return Finding("clocks", severity, message).voiding(*EVERY_VERDICT)
-
-
-def read_as_days(spec: Spec) -> tuple[Spec, Finding]:
-    """The experiment with its events' times read as days, and a warning that says so."""
-    events = spec.events.model_copy(update={"time_format": "date"})
-    message = (
-        f"The times in {spec.events.time!r} are all at midnight, so they were read as whole days, "
-        "in a second query. To say so, add `time_format: date` under `events`."
-    )
-    return spec.model_copy(update={"events": events}), Finding("clocks", Severity.NOTABLE, message)
+def _spelled(keys: dict[str, str]) -> str:
+    return " and ".join(f"`{key}: {value}`" for key, value in keys.items())

@@ -4,18 +4,14 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-from sqlglot import exp
 
 from forme_sql.design import Design
 from forme_sql.errors import FormeError, counted, quote_list
-from forme_sql.query.arithmetic import capped_values
-from forme_sql.query.parsing import parse_expression
-from forme_sql.query.times import start_of
 from forme_sql.reading.account import Account, exclusion_checks, refuse_empty_groups, take_account
 from forme_sql.reading.breakdowns import read_breakdowns
 from forme_sql.reading.clocks import check_clocks
 from forme_sql.reading.groups import find_groups, find_strays
-from forme_sql.reading.table import Table
+from forme_sql.reading.output import StatementOutput
 from forme_sql.stats.cells import counts_absent_units
 from forme_sql.stats.findings import Finding, Severity
 from forme_sql.stats.randomization import EntryTimes, check_entry_times
@@ -33,81 +29,86 @@ class Experiment:
     findings: list[Finding]
 
 
-def read_experiment(table: Table) -> Experiment:
-    spec, layout = table.layout.spec, table.layout
-    assert spec.control is not None
-    strays = find_strays(spec, table)
-    account = take_account(spec, table, strays)
-    statuses = enumerate(table.output.labels("status"))
+def read_experiment(output: StatementOutput) -> Experiment:
+    """Sort the output's rows into groups, and account for the units that are left out.
+
+    Rows for the groups CT and TC, and one with the status `unassigned`, give a crossover's design,
+    each metric's moments by group, and an account that says how many units were unassigned.
+    """
+    layout, timeline = output.layout, output.layout.timeline
+    strays = find_strays(output)
+    account = take_account(output, strays)
+    statuses = enumerate(output.columns.labels("status"))
     rows = [row for row, status in statuses if status == "analyzed" and row not in strays]
-    overall = np.array(rows)[table.output.counts("segment_number")[rows] == 0]
-    present = table.values[np.ix_(overall, layout.presence.present)].sum(axis=0)
-    if not present[list(spec.experiment_periods)].any():
-        causes = [finding.message for finding in check_clocks(spec, table, 0)]
-        raise FormeError(" ".join([_no_rows(account, table.as_of), *causes]))
-    periods = int(np.flatnonzero(present)[-1]) + 1
-    stages = sum(i < periods for i in spec.experiment_periods)
-    groups, group_of_row = find_groups(spec, table, rows, stages)
-    breakdowns = read_breakdowns(table, group_of_row, len(groups), periods)
+    overall = [row for row in output.analysed_rows if row not in strays]
+    present = output.present(overall)
+    if not present[list(timeline.experiment)].any():
+        causes = [finding.message for finding in check_clocks(output, 0)]
+        raise FormeError(" ".join([_no_rows(account, output.as_of), *causes]))
+    begun = int(np.flatnonzero(present)[-1]) + 1
+    groups, group_of_row = find_groups(output, rows, sum(i < begun for i in timeline.experiment))
+    design = Design(str(layout.labelling.control), timeline.periods[:begun], groups)
+    breakdowns = read_breakdowns(output, group_of_row, len(groups), begun)
     sizes = breakdowns[0].presence.units.sum(axis=(0, 2))
     by_group = {group.name: int(size) for group, size in zip(groups, sizes, strict=True)}
-    refuse_empty_groups(spec, account, by_group)
-    cut_off = table.as_of is not None and spec.ends_after(start_of(spec, table.as_of))
-    design = Design(spec.control, spec.timeline[:periods], groups)
-    # Units with a row in any period, where the patterns tell, and else in the fullest one.
-    absent = table.count("units") * (table.output.counts("presence_pattern") == 0)
-    split = "presence_pattern" in table.output
-    active = account.analyzed - int(absent[overall].sum()) if split else int(present.max())
-    findings = [
-        *_entry_times(table, design, {row: group_of_row[row] for row in overall.tolist()}),
-        *exclusion_checks(spec, account, int(table.count("event_rows")[overall].sum()), active),
-        *check_clocks(spec, table, active),
-        *_old_caps(table),
-    ]
-    if empty := [spec.timeline[i].name for i in range(periods) if not present[i]]:
+    refuse_empty_groups(layout, account, by_group)
+
+    findings = _entry_times(output, design, {row: group_of_row[row] for row in overall})
+    findings += check_data(output, account, overall) + _old_caps(output)
+    if empty := [timeline.periods[i].name for i in range(begun) if not present[i]]:
         message = f"No unit has a row in {quote_list(empty)}. Check `periods` against the data."
         findings.append(Finding("empty_period", Severity.NOTABLE, message))
+    cut_off = output.as_of is not None and timeline.ends_after(timeline.start_of(output.as_of))
     return Experiment(
         design=design,
         breakdowns=breakdowns,
         account=account,
         units_by_group=by_group,
-        as_of=table.as_of,
-        partial=cut_off or periods < len(spec.timeline),
+        as_of=output.as_of,
+        partial=cut_off or begun < len(timeline.periods),
         findings=findings + _segment_checks(breakdowns[1:]),
     )
 
 
-def _entry_times(table: Table, design: Design, group_of_row: dict[int, int]) -> list[Finding]:
-    if "units_entered" not in table.output:
+def check_data(output: StatementOutput, account: Account, rows: list[int]) -> list[Finding]:
+    """The checks that need no groups. `rows` are those of the analysed units."""
+    # The units with a row in any period, where the patterns tell, and else in the fullest one.
+    active = output.present(rows).max()
+    if "presence_pattern" in output.columns:
+        active = (output.count("units") * (output.columns.counts("presence_pattern") > 0))[
+            rows
+        ].sum()
+    event_rows = int(output.count("event_rows")[rows].sum())
+    findings = exclusion_checks(output.layout, account, event_rows, int(active))
+    return findings + check_clocks(output, int(active))
+
+
+def _entry_times(
+    output: StatementOutput, design: Design, group_of_row: dict[int, int]
+) -> list[Finding]:
+    if "units_entered" not in output.columns:
         return []
     rows, groups = list(group_of_row), list(group_of_row.values())
     units, sums, squares = (
-        np.bincount(groups, table.count(name)[rows], len(design.groups)).astype(float)
+        np.bincount(groups, output.count(name)[rows], len(design.groups)).astype(float)
         for name in ("units_entered", "entry_days", "entry_days_squared")
     )
-    assignments = table.layout.spec.assignments
-    entry = EntryTimes(units, sums, squares, are_exposures=bool(assignments and assignments.time))
-    return [check_entry_times(design, entry)]
+    assignments = output.layout.assignments
+    are_exposures = bool(assignments and assignments.keys.time)
+    return [check_entry_times(design, EntryTimes(units, sums, squares, are_exposures))]
 
 
-def _old_caps(table: Table) -> list[Finding]:
+def _old_caps(output: StatementOutput) -> list[Finding]:
     """The statement of format 1 let a cap stand in for a missing value."""
-    written_in = table.layout.written_in
-    if table.output.counts("forme_format")[0] > 1 or not written_in.least_skips_nulls:
+    layout = output.layout
+    if output.columns.counts("forme_format")[0] > 1 or not layout.written_in.least_skips_nulls:
         return []
     message = (
         "These moments come from an older statement, in which LEAST or GREATEST gave the cap "
         "itself wherever a value is NULL. Run `forme sql` or `forme dbt` again."
     )
-    return [
-        Finding("statement", Severity.NOTABLE, message, name)
-        for name, metric in table.layout.spec.metrics.items()
-        if any(
-            capped_values(node)
-            for node in parse_expression(metric.sql, written_in).find_all(exp.Least, exp.Greatest)
-        )
-    ]
+    capped = [name for name, metric in layout.metrics.items() if metric.has_cap]
+    return [Finding("statement", Severity.NOTABLE, message, name) for name in capped]
 
 
 def _no_rows(account: Account, as_of: date | None) -> str:

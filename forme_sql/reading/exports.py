@@ -11,12 +11,12 @@ from sqlglot import exp
 
 from forme_sql import limits
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.files.delimited import DELIMITERS, split_rows
-from forme_sql.files.paths import as_pattern, format_of
-from forme_sql.files.text import DAMAGE, encoding_of, open_text
-from forme_sql.query.dialects import get_dialect
-from forme_sql.query.parsing import parse_table
-from forme_sql.warehouses.base import Manners, Rows, Warehouse
+from forme_sql.sources.files.delimited import DELIMITERS, split_rows
+from forme_sql.sources.files.paths import as_pattern, format_of
+from forme_sql.sources.files.text import DAMAGE, encoding_of, open_text
+from forme_sql.sql.dialects import get_dialect
+from forme_sql.sql.parsing import parse_table
+from forme_sql.warehouses.base import QueryOptions, Rows, Warehouse
 from forme_sql.warehouses.connect import connect
 
 _FILE_SUFFIXES = {".csv", ".tsv", ".gz", ".json", ".jsonl", ".ndjson", ".parquet"}
@@ -59,7 +59,7 @@ def rows_of_file(name: str | os.PathLike[str]) -> Rows:
 
 def _rows_of_parquet(path: Path) -> Rows:
     reader = exp.Anonymous(this="read_parquet", expressions=[exp.Literal.string(as_pattern(path))])
-    with connect(None, Manners()) as warehouse:
+    with connect(None, QueryOptions()) as warehouse:
         return _select_all(exp.Table(this=reader), warehouse)
 
 

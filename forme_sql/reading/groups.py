@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 from forme_sql import limits
 from forme_sql.design import Group
 from forme_sql.errors import FormeError, counted, quote_list, suggest
-from forme_sql.query.grouping import labels_by_period, share_a_label
-from forme_sql.reading.table import Table
+from forme_sql.reading.output import StatementOutput
 from forme_sql.spec.labels import spellings
-from forme_sql.spec.model import Spec
+from forme_sql.statement.labels import share_a_label
+from forme_sql.statement.layout import Layout
 
 Seen = tuple[str | None, ...]
 Sequence = tuple[str, ...]
@@ -35,29 +35,31 @@ class Stray(NamedTuple):
     label: str | None = None
 
 
-def find_strays(spec: Spec, table: Table) -> dict[int, Stray]:
+def find_strays(output: StatementOutput) -> dict[int, Stray]:
     """Where no groups are listed: the output's rows whose label or sequence is too rare for one."""
-    output = table.output
-    if spec.groups or "variant_1" not in output:
+    columns, labelling = output.columns, output.layout.labelling
+    if labelling.groups or "variant_1" not in columns:
         return {}
-    slots = range(1, len(spec.experiment_periods) + 1 if labels_by_period(spec) else 2)
-    seen: list[Seen] = list(zip(*(output.labels(f"variant_{slot}") for slot in slots), strict=True))
-    units = table.count("units") * (output.counts("segment_number") == 0)
-    status = output.labels("status")
+    periods = range(1, len(output.layout.timeline.experiment) + 1 if labelling.by_period else 2)
+    seen: list[Seen] = list(
+        zip(*(columns.labels(f"variant_{period}") for period in periods), strict=True)
+    )
+    units = output.overall_units
+    status = columns.labels("status")
     by_sequence: Counter[Seen] = Counter()
     by_label: Counter[str] = Counter()
     for row in (row for row, each in enumerate(status) if each == "analyzed"):
         by_sequence[seen[row]] += int(units[row])
         by_label.update(dict.fromkeys(filter(None, seen[row]), int(units[row])))
-    real = _common(by_label) | (by_label.keys() & spellings(str(spec.control), []))
+    real = _common(by_label) | (by_label.keys() & spellings(str(labelling.control), []))
     if len(real) < 2:
         # The only treatment is no stray, however small: the sample ratio speaks to that.
         real = set(by_label)
-    begun = [i for i in range(len(slots)) if any(each[i] for each in by_sequence)]
+    begun = [i for i in range(len(periods)) if any(each[i] for each in by_sequence)]
     full = Counter({each: n for each, n in by_sequence.items() if all(each[i] for i in begun)})
     rare = full.keys() - _common(full) if len(_common(full)) > 1 else set()
 
-    others = output.labels("conflicting_label") if "conflicting_label" in output else None
+    others = columns.labels("conflicting_label") if "conflicting_label" in columns else None
     strays = {}
     for row, each in enumerate(status):
         labels = filter(None, (*seen[row], others[row] if others else None))
@@ -75,19 +77,17 @@ def _common(units: Counter[Key]) -> set[Key]:
     return {key for key, count in units.items() if count > fewest}
 
 
-def find_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> Grouping:
+def find_groups(output: StatementOutput, rows: list[int], stages: int) -> Grouping:
     """`rows` are those of analysed units, and `stages` the experiment periods that have begun."""
-    if spec.groups:
-        return _listed_groups(spec, table, rows, stages)
-    return _inferred_groups(spec, table, rows, stages)
+    find = _listed_groups if output.layout.labelling.groups else _inferred_groups
+    return find(output, rows, stages)
 
 
-def _listed_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> Grouping:
-    groups = [Group(g.name, g.variants[:stages], g.share) for g in spec.listed_groups]
-    numbers = table.output.counts("group_number")
+def _listed_groups(output: StatementOutput, rows: list[int], stages: int) -> Grouping:
+    groups = [Group(g.name, g.variants[:stages], g.share) for g in output.layout.labelling.groups]
+    numbers = output.columns.counts("group_number")
     of_row = {row: int(numbers[row]) - 1 for row in rows}
-    overall = table.output.counts("segment_number") == 0
-    unsure = (table.count("units") * table.output.counts("fits_several") * overall)[rows].sum()
+    unsure = (output.overall_units * output.columns.counts("fits_several"))[rows].sum()
     if not unsure:
         return Grouping(tuple(groups), of_row)
     # Groups that part ways only in a period still to come are one group so far.
@@ -103,21 +103,21 @@ def _listed_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> Gr
     return Grouping(tuple(merged), of_row)
 
 
-def _inferred_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> Grouping:
-    output = table.output
-    if output.counts("mixes_sequences")[rows].any():
+def _inferred_groups(output: StatementOutput, rows: list[int], stages: int) -> Grouping:
+    columns, labelling = output.columns, output.layout.labelling
+    if columns.counts("mixes_sequences")[rows].any():
         raise FormeError(
             f"A unit's first variant does not settle its later ones, so with this many periods "
             f"the groups cannot be inferred. {_LIST_GROUPS}"
         )
-    slots = range(1, stages + 1) if labels_by_period(spec) else [1] * stages
-    columns = [output.labels(f"variant_{slot}") for slot in slots]
-    seen = {row: tuple(column[row] for column in columns) for row in rows}
+    periods = range(1, stages + 1) if labelling.by_period else [1] * stages
+    variants_by_row = [columns.labels(f"variant_{period}") for period in periods]
+    seen = {row: tuple(column[row] for column in variants_by_row) for row in rows}
     control = _control_as_spelled(
-        spec, {label for each in seen.values() for label in each if label}
+        output.layout, {label for each in seen.values() for label in each if label}
     )
     units: Counter[Seen] = Counter()
-    overall_units = table.count("units") * (output.counts("segment_number") == 0)
+    overall_units = output.overall_units
     for row, each in seen.items():
         units[each] += int(overall_units[row])
     sequences = _full_sequences(list(units))
@@ -143,14 +143,13 @@ def _inferred_groups(spec: Spec, table: Table, rows: list[int], stages: int) -> 
         )
     groups = []
     for each in sequences:
-        variants = tuple(str(spec.control) if label == control else label for label in each)
+        variants = tuple(str(labelling.control) if label == control else label for label in each)
         groups.append(Group(_name(variants), variants, 1 / len(sequences)))
     return Grouping(tuple(groups), {row: fitting[each][0] for row, each in seen.items()})
 
 
-def _control_as_spelled(spec: Spec, found: set[str]) -> str:
-    assert spec.control is not None
-    labels = sorted(found)
+def _control_as_spelled(layout: Layout, found: set[str]) -> str:
+    control, labels = str(layout.labelling.control), sorted(found)
     by_meaning = Counter(label.casefold().removesuffix(".0") for label in labels)
     if twins := [x for x in labels if by_meaning[x.casefold().removesuffix(".0")] > 1]:
         raise FormeError(
@@ -158,13 +157,13 @@ def _control_as_spelled(spec: Spec, found: set[str]) -> str:
             f"labels found are {quote_list(labels)}. Spell each one way, with LOWER() in `query` "
             "for instance."
         )
-    for spelling in spellings(spec.control, []):
+    for spelling in spellings(control, []):
         if spelling in found:
             return spelling
-    raise spec.origin.error(
+    raise layout.origin.error(
         ("control",),
-        f"no unit has the variant {spec.control!r}. The labels found are {quote_list(labels)}."
-        + (suggest(spec.control, labels) or " Name one of them."),
+        f"no unit has the variant {control!r}. The labels found are {quote_list(labels)}."
+        + (suggest(control, labels) or " Name one of them."),
     )
 
 
@@ -172,14 +171,14 @@ def _full_sequences(seen: list[Seen]) -> list[Sequence]:
     """Pieced together from overlaps where that gives one answer: few may attend throughout."""
     pieces: list[set[tuple[int, str]]] = []
     for each in seen:
-        piece = {(slot, label) for slot, label in enumerate(each) if label}
+        piece = {(period, label) for period, label in enumerate(each) if label}
         touching = [other for other in pieces if other & piece]
         pieces = [other for other in pieces if not other & piece] + [piece.union(*touching)]
         if len(pieces) > limits.GROUPS * len(each):
             break
     else:
-        slots = list(range(len(seen[0])))
-        if all(sorted(slot for slot, _ in piece) == slots for piece in pieces):
+        periods = list(range(len(seen[0])))
+        if all(sorted(period for period, _ in piece) == periods for piece in pieces):
             return [tuple(label for _, label in sorted(piece)) for piece in pieces]
     return [tuple(map(str, each)) for each in seen if all(each)]
 

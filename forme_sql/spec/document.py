@@ -50,6 +50,12 @@ class Origin:
     def error(self, key: Key, message: str) -> FormeError:
         return FormeError(f"{self.locate(key)}: {message}")
 
+    def resolve(self, file: str) -> Path:
+        """A path that the experiment gives, which is relative to its own file."""
+        folder = self.path.parent if self.path else Path()
+        home_relative = file.startswith(("~/", "~\\"))
+        return (Path.home() / file[2:] if home_relative else folder / file).absolute()
+
 
 def read_document(path: Path) -> tuple[object, Origin]:
     origin = Origin(path, _read_text(path))

@@ -1,12 +1,37 @@
-"""How a label in the experiment file may be spelled by a column of another type."""
+"""What the labels in the data mean, and how a column of another type may spell one."""
 
 import re
 from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal
+
+from forme_sql.design import Group
 
 _FLAGS = {
     "true": ("1", "true", "on", "yes"),
     "false": ("0", "false", "off", "no"),
 }
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """How the data says who got what."""
+
+    control: str | None
+    groups: tuple[Group, ...]  # those that the file lists; with none, they are found in the data
+    names: Literal["group", "variant"] | None  # what a label names; a history has no labels
+    by_period: bool  # a unit has a label in each experiment period, and not one for all
+
+    @property
+    def expected(self) -> dict[str, tuple[str, ...]]:
+        """For each listed group, the labels that its units have."""
+        if self.names == "group":
+            return {group.name: (group.name,) for group in self.groups}
+        return {g.name: g.variants if self.by_period else g.variants[:1] for g in self.groups}
+
+    @property
+    def listed(self) -> list[str]:
+        return list(dict.fromkeys(label for labels in self.expected.values() for label in labels))
 
 
 def spellings(label: str, labels: Collection[str]) -> list[str]:

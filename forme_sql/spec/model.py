@@ -1,8 +1,8 @@
 """The keys of an experiment file. Their docstrings are the JSON Schema's descriptions."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import datetime
-from pathlib import Path
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
@@ -11,8 +11,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
 from forme_sql import limits
 from forme_sql.columns import ColumnKind
 from forme_sql.design import Better, Correction, DesignName, Group, Method, ModelName, Period, Role
-from forme_sql.spec.document import Origin
+from forme_sql.spec.document import Key, Origin
 from forme_sql.spec.file_format import FileFormat
+from forme_sql.spec.labels import Labelling
+from forme_sql.spec.timeline import Timeline
 from forme_sql.spec.values import Boundary, Expression, Label, Text, Zone
 
 
@@ -75,6 +77,18 @@ def _short_for(key: str, model: type[BaseModel], short: Any) -> BeforeValidator:
 Labels = Annotated[
     list[Label], BeforeValidator(_listed, json_schema_input_type=Label | list[Label])
 ]
+
+
+@dataclass(frozen=True)
+class SourceBlock:
+    """One source's keys, with what it takes from the rest of the file."""
+
+    name: str
+    keys: Events | Assignments
+    unit: str
+    zone: str
+    origin: Origin
+    key: Key  # where the block stands in the file
 
 
 class GroupSpec(_Block):
@@ -150,17 +164,39 @@ class Spec(_Block):
         return self._origin
 
     @property
-    def timeline(self) -> tuple[Period, ...]:
-        return tuple(Period(p.name, p.role) for p in self.periods) or (Period(None),)
+    def timeline(self) -> Timeline:
+        periods = tuple(
+            Period(p.name, p.role, p.start and self.local(p.start), p.end and self.local(p.end))
+            for p in self.periods
+        )
+        return Timeline(periods or (Period(None),), self.timezone)
 
     @property
-    def experiment_periods(self) -> tuple[int, ...]:
-        return tuple(i for i, period in enumerate(self.timeline) if period.role == "experiment")
+    def labelling(self) -> Labelling:
+        assignments = self.assignments
+        if assignments and assignments.group:
+            return Labelling(self.control, self.listed_groups, "group", by_period=False)
+        has_variants = (assignments or self.events).variant
+        by_period = bool(assignments.period if assignments else has_variants)
+        names: Literal["variant"] | None = "variant" if has_variants else None
+        return Labelling(self.control, self.listed_groups, names, by_period)
+
+    @property
+    def event_blocks(self) -> dict[str, SourceBlock]:
+        return {"events": self._block("events", self.events, self.unit)}
+
+    @property
+    def assignments_block(self) -> SourceBlock | None:
+        keys = self.assignments
+        return self._block("assignments", keys, keys.unit or self.unit) if keys else None
+
+    def _block(self, name: str, keys: Events | Assignments, unit: str) -> SourceBlock:
+        return SourceBlock(name, keys, unit, keys.timezone or self.timezone, self.origin, (name,))
 
     @property
     def sequences(self) -> dict[str, tuple[str, ...]]:
         """Each listed group's variant in each experiment period."""
-        count = len(self.experiment_periods)
+        count = len(self.timeline.experiment)
         return {
             name: tuple(group.variants * (count if len(group.variants) == 1 else 1))
             for name, group in self.groups.items()
@@ -183,17 +219,7 @@ class Spec(_Block):
         periods, metrics = self.periods, self.metrics.values()
         return any(p.role == "baseline" for p in periods) or any(m.baseline for m in metrics)
 
-    def ends_after(self, moment: datetime) -> bool:
-        """Whether the last period is still running then. One with no dates never is."""
-        end = self.periods[-1].end if self.periods else None
-        return end is not None and moment < self.local(end)
-
     def local(self, boundary: datetime) -> datetime:
         """A boundary as a time in the experiment's zone."""
         zone = ZoneInfo(self.timezone)
         return boundary.astimezone(zone) if boundary.tzinfo else boundary.replace(tzinfo=zone)
-
-    def resolve_path(self, file: str) -> Path:
-        folder = self.origin.path.parent if self.origin.path else Path()
-        home_relative = file.startswith(("~/", "~\\"))
-        return (Path.home() / file[2:] if home_relative else folder / file).absolute()

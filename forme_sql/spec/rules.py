@@ -94,13 +94,13 @@ def _check_periods(spec: Spec) -> None:
         raise error(("periods",), "add `events.time` or `events.period` to place rows in these.")
     if repeated := _repeated([period.name for period in spec.periods]):
         raise error(("periods",), f"the name {repeated!r} is repeated. Rename one.")
-    if not spec.experiment_periods:
+    if not spec.timeline.experiment:
         raise error(("periods",), "none is an experiment period. Add one with no `role`.")
     for i, period in enumerate(spec.periods):
         key = ("periods", i)
-        if period.role == "baseline" and i > spec.experiment_periods[0]:
+        if period.role == "baseline" and i > spec.timeline.experiment[0]:
             raise error(key, f"the baseline {period.name!r} must come before the experiment.")
-        if period.role == "washout" and i < spec.experiment_periods[0]:
+        if period.role == "washout" and i < spec.timeline.experiment[0]:
             raise error(key, f"the wash-out {period.name!r} must follow an experiment period.")
         if not events.time:
             if period.start or period.end:
@@ -142,7 +142,7 @@ def _check_assignments(spec: Spec) -> None:
 
 
 def _check_groups(spec: Spec) -> None:
-    error, count = spec.origin.error, len(spec.experiment_periods)
+    error, count = spec.origin.error, len(spec.timeline.experiment)
     if not spec.groups:
         return
     for name, group in spec.groups.items():

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from forme_sql.design import Design, ModelName
-from forme_sql.findings import Cell, Decision, Estimate, Findings, Notes, Verdict
 from forme_sql.formula import Array
+from forme_sql.results.rows import Cell, Decision, Estimate, Notes, ResultRows, Verdict
 from forme_sql.stats import advice, notes
 from forme_sql.stats.cells import counts_absent_units
 from forme_sql.stats.checks import check_metrics
@@ -84,7 +84,7 @@ def analyze_moments(
     breakdowns: Sequence[Breakdown],
     settings: Settings,
     of_the_data: Sequence[Finding] = (),
-) -> Findings:
+) -> ResultRows:
     """Analyse all units, `breakdowns[0]`, and each segment. `of_the_data` was found in reading."""
     everyone, *segments = breakdowns
     require_models(design, everyone.metrics.values(), settings.model)
@@ -101,7 +101,7 @@ def analyze_moments(
     findings += [finding for each in overall.values() for finding in each.all_findings(alpha)]
     failures = [finding for finding in (*of_the_data, *findings) if finding.voids]
 
-    rows = Findings([], [], [], [], advice.advise_after_washout(design, findings))
+    rows = ResultRows([], [], [], [], advice.advise_after_washout(design, findings))
     for each in overall.values():
         rows.estimates.extend(each.estimates)
         rows.cells.extend(each.cells)
@@ -185,7 +185,7 @@ def _decide(
 
 
 def _add_segment(
-    rows: Findings,
+    rows: ResultRows,
     design: Design,
     breakdown: Breakdown,
     choices: Mapping[str, Choices],

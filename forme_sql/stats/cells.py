@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from forme_sql.formula import Array, evaluate, keeps_sign
-from forme_sql.moments import Moments, Window
+from forme_sql.moments import MetricWindow, Moments
 from forme_sql.stats import rounding
 from forme_sql.stats.linalg import Index, Mask, apply, diagonal, outer, ratio
 
 
-class Status(IntEnum):
+class CellStatus(IntEnum):
     """Why a cell cannot be used."""
 
     USABLE = 0
@@ -64,7 +64,7 @@ class Measurement(NamedTuple):
     never_negative: Mask  # (S,): the metric cannot fall below zero, so no lift is under -100%
 
 
-def is_per_active(window: Window) -> bool:
+def is_per_active(window: MetricWindow) -> bool:
     """Whether the metric needs units with rows, unlike one that is divided by `UNITS()`."""
     return not np.isfinite(evaluate(window.formula, np.zeros(len(window.variables)))[0])
 
@@ -74,7 +74,7 @@ def counts_absent_units(moments: Moments) -> bool:
     return any(_counts_absent_units(w) for w in moments.windows if w.role == "experiment")
 
 
-def _counts_absent_units(window: Window) -> bool:
+def _counts_absent_units(window: MetricWindow) -> bool:
     # Absent units shrink all means by one factor. Any means will do, if no two of them cancel.
     means = np.pi ** np.sqrt(np.arange(1.0, len(window.variables) + 1))
     before, after = evaluate(window.formula, np.stack([means, means / 2]))[0]
@@ -124,10 +124,10 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
             ~has_value | ~np.isfinite(diagonal(covariance)),
             support < 2,
         ],
-        [Status.EMPTY, Status.UNDEFINED, Status.ONE_UNIT],
-        Status.USABLE,
+        [CellStatus.EMPTY, CellStatus.UNDEFINED, CellStatus.ONE_UNIT],
+        CellStatus.USABLE,
     )
-    usable = status == Status.USABLE
+    usable = status == CellStatus.USABLE
     resolution = rounding.resolve(diagonal(covariance), usable, slopes, gradients, raw)
     varies = usable & ~resolution.zero
     offsets = np.where(usable, values - level[:, None], 0).astype(float)
@@ -174,7 +174,7 @@ def _with_total(by_group: Array) -> Array:
     return np.concatenate([by_group, by_group.sum(axis=1, keepdims=True)], axis=1)
 
 
-def _divisor_units(window: Window, means: Array, raw: rounding.RawMoments) -> Array:
+def _divisor_units(window: MetricWindow, means: Array, raw: rounding.RawMoments) -> Array:
     """How many units give the metric its denominators, where the moments tell; else infinity.
 
     A mean of one unit's rows has a delta-method variance of 0, however many units are present.

@@ -10,7 +10,7 @@ from forme_sql.design import PATTERN_METHODS
 from forme_sql.errors import quote_list
 from forme_sql.formula import Array
 from forme_sql.stats import strata
-from forme_sql.stats.findings import WARNING_LEVEL, Comparison, Finding, Severity, Test
+from forme_sql.stats.findings import WARNING_LEVEL, Comparison, Finding, PValueCheck, Severity
 from forme_sql.stats.fitter import Fitter, spread_loadings
 from forme_sql.stats.gls import Regression
 from forme_sql.stats.inference import p_all_equal, p_all_zero, p_balanced
@@ -19,25 +19,25 @@ from forme_sql.stats.models import fullest_model, with_role
 # Carry-over is common enough, and hard enough to see, that weaker evidence of it counts as grave.
 MODEL_LEVEL = 0.01
 
-BASELINE_BALANCE = Test(
+BASELINE_BALANCE = PValueCheck(
     "baseline_balance",
     "The groups were alike in the baseline.",
     "The groups already differed in the baseline. Check the assignment, and that the baseline "
     "ends before the experiment starts.",
 )
-PRESENCE_PATTERNS = Test(
+PRESENCE_PATTERNS = PValueCheck(
     "presence_patterns",
     "The groups are alike in which units show up when.",
     "The groups differ in which units show up when, and this method assumes they do not. "
     "Use the method 'robust'.",
 )
-PATTERN_EFFECTS = Test(
+PATTERN_EFFECTS = PValueCheck(
     "pattern_effects",
     "The effect is alike for frequent and occasional units.",
     "The effect differs between frequent and occasional units, which biases the method "
     "'precision'. Use 'stratified'.",
 )
-CARRYOVER = Test(
+CARRYOVER = PValueCheck(
     "carryover",
     "No effect was seen to linger after a treatment ended.",
     "The effect lingers after a treatment ends. Read the carryover model, which allows for "
@@ -109,7 +109,7 @@ def check_metrics(
     found = [MetricFindings([], []) for _ in names]
     swaps = fitter.design.swaps
 
-    def run(test: Test, p_values: Array | None, voids: bool = True) -> None:
+    def run(test: PValueCheck, p_values: Array | None, voids: bool = True) -> None:
         for s, p_value in enumerate(() if p_values is None else p_values.tolist()):
             finding = test.judge(p_value, names[s], metrics)
             found[s].findings.append(finding.voiding(Comparison(names[s])) if voids else finding)
@@ -136,11 +136,11 @@ def check_metrics(
 _STEADY = "The effect is alike in every period, in its own units or as a lift."
 
 
-def _equal_effects_after_a_swap(fitter: Fitter) -> Test:
+def _equal_effects_after_a_swap(fitter: Fitter) -> PValueCheck:
     if "carryover" in fitter.models:
         differs = "The effect differs between periods. Read each one's, and run until it settles."
-        return Test("equal_effects", _STEADY, differs)
-    return Test(
+        return PValueCheck("equal_effects", _STEADY, differs)
+    return PValueCheck(
         "equal_effects",
         f"{_STEADY} Carry-over is confounded with such a difference, and has no estimate of its "
         "own.",
@@ -157,7 +157,7 @@ def _fading(
     p_values = np.column_stack([p_equal_effects(fitter, treatment) for treatment in treatments])
     p_values = np.minimum(p_values * len(treatments), 1)
     for name, by_treatment in zip(names, p_values, strict=True):
-        finding = Test("equal_effects", _STEADY, "").judge(
+        finding = PValueCheck("equal_effects", _STEADY, "").judge(
             np.fmin.reduce(by_treatment), name, metrics
         )
         differs = (by_treatment * metrics < WARNING_LEVEL).tolist()

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
-from forme_sql.findings import Check, Status
+from forme_sql.results.rows import Check, Status
 
 # These levels hold for all tests of one check together, whatever the experiment's alpha.
 WARNING_LEVEL = 0.05
@@ -64,7 +64,7 @@ class Finding:
         return Check(*subject, self.p_value, not self.voids, self.message, self.status)
 
 
-class Test(NamedTuple):
+class PValueCheck(NamedTuple):
     """A check that goes by a p-value."""
 
     check: str

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forme_sql.findings import Scale
 from forme_sql.formula import Array
+from forme_sql.results.rows import Scale
 from forme_sql.stats.cells import Cells
 from forme_sql.stats.linalg import Mask, apply, diagonal, invert, outer, ratio
 from forme_sql.stats.models import identify

@@ -12,7 +12,7 @@ import numpy as np
 
 from forme_sql.design import Design, ModelName
 from forme_sql.formula import Array
-from forme_sql.moments import Window
+from forme_sql.moments import MetricWindow
 from forme_sql.stats.linalg import Mask, diagonal, invert, ratio
 
 
@@ -64,7 +64,7 @@ def by_period_with_carryover(design: Design, group: int, period: int) -> list[Te
 
 
 def build_model(
-    design: Design, windows: Sequence[Window], chosen: Sequence[int], mean: MeanFunction
+    design: Design, windows: Sequence[MetricWindow], chosen: Sequence[int], mean: MeanFunction
 ) -> Model:
     moved: dict[Term, list[tuple[int, int]]] = {}
     for column, w in enumerate(chosen):
@@ -103,24 +103,24 @@ def identify(loadings: Array, usable: Mask) -> tuple[Mask, Mask]:
     return fitted, np.abs(inverse @ gram - np.eye(terms)).sum(axis=-1) < 1e-6
 
 
-def with_role(windows: Sequence[Window], *roles: str) -> list[int]:
+def with_role(windows: Sequence[MetricWindow], *roles: str) -> list[int]:
     return [w for w, window in enumerate(windows) if window.role in roles]
 
 
-def whole_window(windows: Sequence[Window]) -> list[int]:
+def whole_window(windows: Sequence[MetricWindow]) -> list[int]:
     """The window of all experiment periods as one, in a list; empty if it was not taken."""
     periods = with_role(windows, "experiment")
     return periods if len(periods) == 1 else with_role(windows, "whole")
 
 
-def fullest_model(design: Design, windows: Sequence[Window]) -> Model:
+def fullest_model(design: Design, windows: Sequence[MetricWindow]) -> Model:
     """Carry-over beside an effect for each period. It is not reported, but checks need it."""
     chosen = with_role(windows, "experiment", "washout") + with_role(windows, "baseline")
     return build_model(design, windows, chosen, by_period_with_carryover)
 
 
 @lru_cache(maxsize=64)
-def find_models(design: Design, windows: tuple[Window, ...]) -> dict[ModelName, Model]:
+def find_models(design: Design, windows: tuple[MetricWindow, ...]) -> dict[ModelName, Model]:
     """Every model that the design identifies."""
     baselines, periods = with_role(windows, "baseline"), with_role(windows, "experiment")
     whole = whole_window(windows)

@@ -3,17 +3,17 @@
 import numpy as np
 
 from forme_sql.design import PATTERN_METHODS, Design, ModelName
-from forme_sql.findings import Note, Notes
-from forme_sql.moments import Window
-from forme_sql.stats.cells import Status
+from forme_sql.moments import MetricWindow
+from forme_sql.results.rows import Note, Notes
+from forme_sql.stats.cells import CellStatus
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.linalg import Index
 
-CONSTANT, LOST, REDUNDANT = range(len(Status), len(Status) + 3)
+CONSTANT, LOST, REDUNDANT = range(len(CellStatus), len(CellStatus) + 3)
 CAUSES: dict[int, str] = {
-    Status.EMPTY: "no unit has a row",
-    Status.UNDEFINED: "the metric is NULL or undefined",
-    Status.ONE_UNIT: "only one unit has a value",
+    CellStatus.EMPTY: "no unit has a row",
+    CellStatus.UNDEFINED: "the metric is NULL or undefined",
+    CellStatus.ONE_UNIT: "only one unit has a value",
     CONSTANT: "the metric is constant",
     LOST: "the metric is constant, or rounding hides its spread",
     REDUNDANT: "it adds nothing to the other cells",
@@ -74,7 +74,7 @@ def lost_digits(fitter: Fitter) -> Note:
     )
 
 
-def period_name(design: Design, window: Window) -> str | None:
+def period_name(design: Design, window: MetricWindow) -> str | None:
     if window.period is not None:
         return design.periods[window.period].name
     return "baseline" if window.role == "baseline" else None
@@ -84,7 +84,7 @@ def cell_causes(fitter: Fitter) -> Index:
     """(S, G, W): a key of CAUSES, or 0 for a sound cell."""
     status, resolution = fitter.measured.status, fitter.measured.resolution
     flat = np.select([resolution.constant, resolution.lost], [CONSTANT, LOST], 0)
-    return np.where(status == Status.USABLE, flat[:, None], status)
+    return np.where(status == CellStatus.USABLE, flat[:, None], status)
 
 
 def fit_notes(fitter: Fitter, name: ModelName) -> list[Notes | None]:

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import special
 
 from forme_sql.design import Design, Method, ModelName
-from forme_sql.findings import Scale
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
+from forme_sql.results.rows import Scale
 from forme_sql.stats.batches import ARRAYS
 from forme_sql.stats.cells import Cells
 from forme_sql.stats.fitter import Fitter, spread_loadings
@@ -27,7 +27,7 @@ _STEPS = 60
 
 
 @dataclass(frozen=True)
-class Test:
+class PlannedTest:
     """A two-sided test of an estimate whose variance is `variance / units`."""
 
     alpha: float

@@ -14,7 +14,7 @@ from forme_sql.errors import quote_list
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
 from forme_sql.stats.cells import counts_absent_units, measure
-from forme_sql.stats.findings import EVERY_VERDICT, Comparison, Finding, Severity, Test
+from forme_sql.stats.findings import EVERY_VERDICT, Comparison, Finding, PValueCheck, Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import p_balanced
 from forme_sql.stats.linalg import diagonal, ratio
@@ -57,7 +57,7 @@ def check_presence(
         )
     else:
         consequence = "That is an effect in itself. No metric is biased by it."
-    test = Test(
+    test = PValueCheck(
         "presence",
         "Units show up equally often in every group.",
         f"The variant seems to change who shows up. {consequence}",
@@ -125,7 +125,7 @@ def _units_used(
     finding = Finding("units_used", Severity.NONE, f"{rests}.", name)
     if p_value is not None:
         differs = f"{rests}, and the variant seems to change which have a value. {fix}"
-        finding = Test("units_used", finding.message, differs).judge(p_value, name, tests)
+        finding = PValueCheck("units_used", finding.message, differs).judge(p_value, name, tests)
     if finding.severity > Severity.NONE:
         return finding
     if of_the_active < _FEW_OF_THE_ACTIVE:

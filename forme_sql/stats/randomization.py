@@ -7,7 +7,7 @@ from scipy import special
 
 from forme_sql.design import Design
 from forme_sql.formula import Array
-from forme_sql.stats.findings import EVERY_VERDICT, Finding, Test
+from forme_sql.stats.findings import EVERY_VERDICT, Finding, PValueCheck
 from forme_sql.stats.linalg import ratio
 
 # Groups that enter closer together than this, in days, differ by a delay in logging at most.
@@ -48,7 +48,7 @@ def check_sample_ratio(design: Design, units: Array) -> Finding:
     """`units` is (G,)."""
     found, shares = units / max(units.sum(), 1), _shares(design)
     worst = int(np.argmax(np.abs(found - shares)))
-    test = Test(
+    test = PValueCheck(
         "sample_ratio",
         "The groups' sizes match their shares.",
         f"Group {design.groups[worst].name!r} has {found[worst]:.2%} of the units, not "
@@ -70,7 +70,7 @@ def check_entry_times(design: Design, entry: EntryTimes) -> Finding:
     freedom = filled.sum() - 1, total - filled.sum()
     variance = np.maximum((entry.squares - means * entry.sums).sum(), 0) / freedom[1]
     p_value = special.fdtrc(*freedom, between / freedom[0] / variance)
-    test = Test(
+    test = PValueCheck(
         "entry_times",
         "The groups' units entered at the same times.",
         f"Units of group {design.groups[int(late.argmax())].name!r} entered {gap:.2g} days later, "

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from forme_sql.design import ModelName
-from forme_sql.findings import Cell, Estimate, Note, Notes, Scale
 from forme_sql.formula import Array
+from forme_sql.results.rows import Cell, Estimate, Note, Notes, Scale
 from forme_sql.stats import notes
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.gls import SCALES

@@ -8,20 +8,20 @@ from scipy import special
 
 from forme_sql.design import ModelName
 from forme_sql.formula import Array
-from forme_sql.stats.findings import Finding, Test
+from forme_sql.stats.findings import Finding, PValueCheck
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.settings import Breakdown
 
 # A value with fewer degrees of freedom knows its own variance too poorly to be weighed by it.
 FEWEST_DF = 10
 
-SEGMENT_EFFECTS = Test(
+SEGMENT_EFFECTS = PValueCheck(
     "segment_effects",
     "The absolute effect is alike for every value of this segment.",
     "The absolute effect differs between this segment's values. The overall effect is their "
     "average; confirm a difference in a new experiment before acting on it.",
 )
-SEGMENT_BALANCE = Test(
+SEGMENT_BALANCE = PValueCheck(
     "segment_balance",
     "Each value of this segment is split between the groups like the rest.",
     "This segment's values are split unevenly between the groups. If the variant can change a "

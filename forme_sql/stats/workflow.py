@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from forme_sql.design import Better, Design, ModelName
 from forme_sql.errors import FormeError, quote_list
-from forme_sql.findings import Estimate, Verdict
 from forme_sql.moments import Moments
+from forme_sql.results.rows import Estimate, Verdict
 from forme_sql.stats.checks import MetricFindings
 from forme_sql.stats.models import find_models
 

@@ -10,7 +10,7 @@ from forme_sql.errors import FormeError
 
 
 @dataclass(frozen=True)
-class Manners:
+class QueryOptions:
     """What a warehouse's owner expects of each query."""
 
     experiment: str = ""  # for the query tag or job labels

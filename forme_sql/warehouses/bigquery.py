@@ -143,7 +143,7 @@ class BigQuery(Driver):
             with self._failures():
                 data = BytesIO("\n".join(lines).encode())
                 load = self.connection.load_table_from_file(data, staged, job_config=config)
-                load.result(timeout=self.manners.timeout)
+                load.result(timeout=self.options.timeout)
             yield name
         finally:
             with suppress(Exception):
@@ -155,13 +155,13 @@ class BigQuery(Driver):
         config = bigquery.QueryJobConfig(
             dry_run=dry_run, use_legacy_sql=False, labels=self._labels()
         )
-        if self.manners.max_bytes is not None:
+        if self.options.max_bytes is not None:
             # To BigQuery, a cap of 0 is no cap.
-            caps = [max(self.manners.max_bytes, 1), self._default("maximum_bytes_billed")]
+            caps = [max(self.options.max_bytes, 1), self._default("maximum_bytes_billed")]
             config.maximum_bytes_billed = min(filter(None, caps))
-        if self.manners.timeout:
+        if self.options.timeout:
             # A little after our own: it stops the job if this process has been killed.
-            config.job_timeout_ms = (ceil(self.manners.timeout) + 1) * 1000
+            config.job_timeout_ms = (ceil(self.options.timeout) + 1) * 1000
         return self.connection.query(statement, job_config=config)
 
     def _default(self, setting: str) -> Any:

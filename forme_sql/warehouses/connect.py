@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from forme_sql.errors import FormeError
-from forme_sql.warehouses.base import Manners, Warehouse
+from forme_sql.warehouses.base import QueryOptions, Warehouse
 from forme_sql.warehouses.bigquery import BigQuery
 from forme_sql.warehouses.databricks import Databricks
 from forme_sql.warehouses.driver import Address, Driver
@@ -41,14 +41,14 @@ def dialect_of(connection: object | None) -> str:
 
 @contextmanager
 def connect(
-    connection: object | None, manners: Manners, *, writable: bool = False
+    connection: object | None, query_options: QueryOptions, *, writable: bool = False
 ) -> Iterator[Warehouse]:
     """Open a warehouse, and on leaving release what was opened."""
     if isinstance(connection, Warehouse):
         yield connection
         return
     dialect, source = _resolve(connection)
-    with closing(_DRIVERS[dialect](source, manners, writable)) as warehouse:
+    with closing(_DRIVERS[dialect](source, query_options, writable)) as warehouse:
         yield warehouse
 
 

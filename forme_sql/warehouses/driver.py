@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeVar
 
 from forme_sql.errors import FormeError, WarehouseError
 from forme_sql.warehouses import statements
-from forme_sql.warehouses.base import Manners, TableRows, Warehouse
+from forme_sql.warehouses.base import QueryOptions, TableRows, Warehouse
 from forme_sql.warehouses.failures import explain, secrets_in
 
 T = TypeVar("T")
@@ -36,14 +36,14 @@ class Driver(Warehouse):
     login_hint: ClassVar[str] = ""
     caps_bytes: ClassVar[bool] = False
 
-    def __init__(self, source: object, manners: Manners, writable: bool = False) -> None:
+    def __init__(self, source: object, query_options: QueryOptions, writable: bool = False) -> None:
         """`source` is an `Address`, or the user's own connection."""
-        if manners.max_bytes is not None and not self.caps_bytes:
+        if query_options.max_bytes is not None and not self.caps_bytes:
             raise FormeError(
                 f"{self.title} cannot cap the bytes that a query scans; only BigQuery can. "
                 "Leave the cap out, and limit the query with a timeout."
             )
-        self.manners = manners
+        self.options = query_options
         self.writable = writable
         self._cleanup = ExitStack()
         self._secrets: list[str] = []
@@ -106,7 +106,7 @@ class Driver(Warehouse):
     @property
     def _label(self) -> str:
         """The experiment's name in the few characters that every kind of tag allows."""
-        return re.sub(r"[^a-z0-9_-]", "_", self.manners.experiment.lower())[:63]
+        return re.sub(r"[^a-z0-9_-]", "_", self.options.experiment.lower())[:63]
 
     def _tagged(self, statement: str) -> str:
         return f"/* {APPLICATION} {self._label} */\n{statement}"
@@ -133,7 +133,7 @@ class Driver(Warehouse):
 
     def _timed_out(self) -> WarehouseError:
         return WarehouseError(
-            f"The query passed the timeout of {self.manners.timeout:g} seconds and was cancelled "
+            f"The query passed the timeout of {self.options.timeout:g} seconds and was cancelled "
             f"in {self.title}. Raise the timeout, or analyse fewer metrics or segments at a time."
         )
 
@@ -149,7 +149,7 @@ class Driver(Warehouse):
                 outcome.set_exception(error)
             done.set()
 
-        deadline = time.monotonic() + (self.manners.timeout or float("inf"))
+        deadline = time.monotonic() + (self.options.timeout or float("inf"))
         try:
             threading.Thread(target=attempt, name=APPLICATION, daemon=True).start()
             # Short waits, because Ctrl-C does not end a long one on every system.

@@ -88,7 +88,7 @@ class DuckDB(Driver):
 
         if not (path.is_file() or (self.writable and path.parent.is_dir())):
             raise FormeError(f"There is no DuckDB database at {str(path)!r}. Check the path.")
-        give_up = time.monotonic() + (self.manners.timeout or _SECONDS_TO_WAIT_FOR_LOCK)
+        give_up = time.monotonic() + (self.options.timeout or _SECONDS_TO_WAIT_FOR_LOCK)
         while True:
             try:
                 return duckdb.connect(path.absolute(), read_only=not self.writable, config=config)

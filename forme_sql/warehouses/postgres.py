@@ -93,9 +93,9 @@ class Postgres(Driver):
 
     def _configure(self) -> None:
         settings = list(_SETTINGS)
-        if self.manners.timeout:
+        if self.options.timeout:
             # A little after our own: it stops the query if this process has been killed.
-            settings.append(f"statement_timeout = {min(ceil(self.manners.timeout) + 1, 2**21)}000")
+            settings.append(f"statement_timeout = {min(ceil(self.options.timeout) + 1, 2**21)}000")
         self._execute("; ".join(f"SET LOCAL {setting}" for setting in settings))
 
     def _end(self, verb: str) -> None:

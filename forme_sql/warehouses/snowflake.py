@@ -11,7 +11,7 @@ from typing import Any
 
 from forme_sql.columns import ColumnKind, Columns
 from forme_sql.errors import WarehouseError
-from forme_sql.warehouses.base import Manners, Rows
+from forme_sql.warehouses.base import QueryOptions, Rows
 from forme_sql.warehouses.driver import APPLICATION, Driver
 
 # By the connector's type code.
@@ -37,8 +37,8 @@ class Snowflake(Driver):
         "and dbt://PROFILE reads profiles.yml. Check the account, user and authenticator there."
     )
 
-    def __init__(self, source: object, manners: Manners, writable: bool = False) -> None:
-        super().__init__(source, manners, writable)
+    def __init__(self, source: object, query_options: QueryOptions, writable: bool = False) -> None:
+        super().__init__(source, query_options, writable)
         if not hasattr(self.connection, "cursor"):
             self.connection = self.connection.connection
 
@@ -69,10 +69,10 @@ class Snowflake(Driver):
             }
 
     def run(self, select: str) -> Rows:
-        tag = {"application": APPLICATION, "experiment": self.manners.experiment[:200]}
+        tag = {"application": APPLICATION, "experiment": self.options.experiment[:200]}
         # For this statement alone. The session's own parameters stay as they are.
         parameters = {"QUERY_TAG": json.dumps(tag, ensure_ascii=False)}
-        seconds = ceil(self.manners.timeout) if self.manners.timeout else None
+        seconds = ceil(self.options.timeout) if self.options.timeout else None
         if seconds:
             parameters["STATEMENT_TIMEOUT_IN_SECONDS"] = str(seconds)
         started = time.monotonic()

@@ -44,7 +44,7 @@ class Spark(Driver):
         # A job group or tag belongs to the thread that sets it, so the user's stay as they are.
         def fetch() -> Rows:
             if context:
-                context.setJobGroup(tag, f"{APPLICATION} {self.manners.experiment}", True)
+                context.setJobGroup(tag, f"{APPLICATION} {self.options.experiment}", True)
             else:
                 session.addTag(tag)
             frame = session.sql(select)

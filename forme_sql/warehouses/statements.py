@@ -9,7 +9,7 @@ from sqlglot.errors import SqlglotError
 
 from forme_sql.columns import ColumnKind
 from forme_sql.errors import FormeError
-from forme_sql.query.dialects import get_dialect
+from forme_sql.sql.dialects import get_dialect
 from forme_sql.warehouses.base import TableRows
 
 _TYPES = {

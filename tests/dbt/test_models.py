@@ -9,7 +9,7 @@ import sqlglot
 import yaml
 
 import forme_sql
-from forme_sql.query.dialects import dialect_names
+from forme_sql.sql.dialects import dialect_names
 from tests.data import ab_frame, ab_spec, make_log, make_spec
 from tests.dbt import projects
 from tests.dbt.projects import (

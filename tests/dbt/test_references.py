@@ -7,7 +7,7 @@ import pytest
 
 import forme_sql
 from forme_sql import FormeError
-from forme_sql.query.dialects import dialect_names
+from forme_sql.sql.dialects import dialect_names
 from tests.data import ab_frame, ab_spec, effect
 from tests.dbt.projects import forme, save
 

@@ -1,9 +1,9 @@
 import pytest
 
-from forme_sql.files.needs import Needs
-from forme_sql.files.relation import read_file
+from forme_sql.sources.files.needs import Needs
+from forme_sql.sources.files.read import read_file
 from forme_sql.spec.file_format import FileFormat
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 
 
@@ -15,13 +15,13 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def warehouse():
-    with connect(None, Manners()) as opened:
+    with connect(None, QueryOptions()) as opened:
         yield opened
 
 
 @pytest.fixture(scope="module")
 def elsewhere():
-    with connect(None, Manners()) as opened:
+    with connect(None, QueryOptions()) as opened:
         opened.connection.execute("SET TimeZone = 'Asia/Tokyo'")
         yield opened.connection
 

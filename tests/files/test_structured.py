@@ -7,11 +7,11 @@ import polars as pl
 import pytest
 
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.files.frames import unmixed
-from forme_sql.files.needs import Needs
-from forme_sql.files.relation import read_file, read_frame
+from forme_sql.sources.files.frames import unmixed
+from forme_sql.sources.files.needs import Needs
+from forme_sql.sources.files.read import read_file, read_frame
 from forme_sql.spec.file_format import FileFormat
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 
 LINES = [
@@ -85,7 +85,7 @@ def test_parquet_keeps_its_pushdown(tmp_path, warehouse):
 
 
 def from_frame(frame, **uses):
-    with connect(None, Manners()) as warehouse:
+    with connect(None, QueryOptions()) as warehouse:
         warehouse.register("a frame", frame)
         needs = Needs(**{use: frozenset(names.split()) for use, names in uses.items()})
         source = read_frame("a frame", FileFormat(), needs, warehouse).source

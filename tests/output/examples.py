@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from forme_sql.design import Design, Group, Period
-from forme_sql.findings import Cell, Check, Decision, Estimate
-from forme_sql.output.result import Query, Result, Units
+from forme_sql.output.published import Result
+from forme_sql.results.analysis import Query, Units
+from forme_sql.results.rows import Cell, Check, Decision, Estimate
 
 CROSSOVER = Design(
     control="control",

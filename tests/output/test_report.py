@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 
 import forme_sql
-from forme_sql.output import charts, forest
+from forme_sql.output.html import charts, forest
 from tests.output import examples
 
 

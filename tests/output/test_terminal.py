@@ -7,8 +7,8 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from forme_sql.design import Group
-from forme_sql.output.result import Units
-from forme_sql.output.terminal import print_result
+from forme_sql.output.terminal.result import print_result
+from forme_sql.results.analysis import Units
 from tests.output import examples
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 import forme_sql
 from forme_sql import FormeError, assign
 from forme_sql.planning.assignment_sql import assignment_sql
-from forme_sql.query.dialects import dialect_names
+from forme_sql.sql.dialects import dialect_names
 from tests.data import CROSSOVER, RERANDOMIZED, make_log, make_spec
 from tests.planning.assignment_suite import TestAssignment, split  # noqa: F401
 from tests.warehouses.engines import DuckDBEngine

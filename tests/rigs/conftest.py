@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import pytest
 
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.snowflake import Snowflake
 from tests.rigs import engines, servers
@@ -106,7 +106,7 @@ def account():
         "bigquery": engines.BigQueryEngine,
         "postgres": engines.PostgresEngine,
     }
-    with connect(ACCOUNT, Manners("conformance")) as warehouse:
+    with connect(ACCOUNT, QueryOptions("conformance")) as warehouse:
         if warehouse.dialect not in kinds:
             pytest.exit(f"FORME_TEST_CONNECT must lead to one of {', '.join(kinds)}")
         schema = f"forme_conformance_{uuid4().hex[:8]}"

@@ -14,7 +14,7 @@ from google.cloud import bigquery as google
 
 from forme_sql.cli import main
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from tests.warehouses.conformance.agreement import spec_of
 from tests.warehouses.conformance.cases import Case
@@ -43,7 +43,7 @@ def test_a_job_carries_labels_cap_and_timeout_beside_the_users_defaults(bigquery
     defaults = google.QueryJobConfig(labels={"team": "growth"}, maximum_bytes_billed=5_000)
     with patch.object(bigquery.connection, "_default_query_job_config", defaults):
         for cap in (0, 1_000, 9_000):
-            with connect(bigquery.connection, Manners("Checkout é", 60, cap)) as warehouse:
+            with connect(bigquery.connection, QueryOptions("Checkout é", 60, cap)) as warehouse:
                 warehouse.run("SELECT 1")
     jobs = jobs_sent()
     assert [job["query"]["maximumBytesBilled"] for job in jobs] == ["1", "1000", "5000"]
@@ -55,7 +55,7 @@ def test_a_job_carries_labels_cap_and_timeout_beside_the_users_defaults(bigquery
 def test_columns_and_a_dry_run_pay_for_nothing(bigquery, jobs_sent):
     table = bigquery.load(Table({"x": "BIGINT"}, [(1,), (2,)]))
     before = len(jobs_sent())
-    with connect(bigquery.connection, Manners()) as warehouse:
+    with connect(bigquery.connection, QueryOptions()) as warehouse:
         assert warehouse.columns(f"SELECT * FROM `my-project.{table}`") == {"x": "integer"}
         assert warehouse.columns(f"SELECT x > 1 AS big FROM {table}") == {"big": "boolean"}
         assert isinstance(warehouse.dry_run(f"SELECT x FROM {table}"), int)
@@ -67,7 +67,7 @@ def test_a_table_partitioned_by_ingestion_time_offers_that_time(bigquery):
     table = google.Table(f"my-project.{name}", [google.SchemaField("x", "INT64", "REPEATED")])
     table.time_partitioning = google.TimePartitioning()
     bigquery.connection.create_table(table)
-    with connect(bigquery.connection, Manners()) as warehouse:
+    with connect(bigquery.connection, QueryOptions()) as warehouse:
         found = warehouse.columns(f"SELECT * FROM {name}")
     assert found == {"x": "other", "_PARTITIONTIME": "timestamptz", "_PARTITIONDATE": "date"}
 
@@ -86,7 +86,7 @@ def test_a_job_is_cancelled(bigquery, stop):
         patch.object(google.QueryJob, "result", wait),
         patch.object(google.QueryJob, "cancel", lambda _: cancelled.set()),
         connect(
-            bigquery.connection, Manners(timeout=0.2 if stop == "timeout" else None)
+            bigquery.connection, QueryOptions(timeout=0.2 if stop == "timeout" else None)
         ) as warehouse,
         pytest.raises(WarehouseError if stop == "timeout" else KeyboardInterrupt),
     ):
@@ -105,10 +105,10 @@ def test_a_url_writes_and_leaves_no_staging_table(bigquery):
 @pytest.mark.usefixtures("default_credentials")
 def test_a_table_needs_a_dataset_from_its_name_or_the_url(bigquery):
     select = f"SELECT * FROM {bigquery.load(Table({'x': 'BIGINT'}, [(1,)])).removeprefix('rig.')}"
-    with connect("bigquery://my-project/rig", Manners()) as warehouse:
+    with connect("bigquery://my-project/rig", QueryOptions()) as warehouse:
         assert warehouse.columns(select) == {"x": "integer"}
     with (
-        connect("bigquery://my-project", Manners()) as warehouse,
+        connect("bigquery://my-project", QueryOptions()) as warehouse,
         pytest.raises(FormeError, match="needs the dataset"),
     ):
         warehouse.columns(select)
@@ -129,7 +129,7 @@ def test_missing_credentials_say_how_to_log_in():
     with (
         patch("google.auth.default", side_effect=DefaultCredentialsError("none were found")),
         pytest.raises(WarehouseError, match=r"(?s)none were found.*gcloud auth"),
-        connect("bigquery://my-project", Manners()),
+        connect("bigquery://my-project", QueryOptions()),
     ):
         pass
 

@@ -7,7 +7,7 @@ import pytest
 import forme_sql
 from forme_sql.draft.data import open_table
 from forme_sql.draft.experiment import draft_experiment
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from tests.warehouses.engines import Table
 
@@ -29,7 +29,7 @@ def test_a_draft_runs(engine, kind, tmp_path):
         clock = {"DATE": "", "TIMESTAMPTZ": " 10:00:00+00:00"}[kind]
         table = Table(TYPES | {"ts": kind}, [(*r[:4], f"{r[4]}{clock}") for r in ROWS])
     name = engine.load(table)
-    with connect(engine.connection, Manners()) as warehouse:
+    with connect(engine.connection, QueryOptions()) as warehouse:
         text = draft_experiment(open_table(name, warehouse), "trial", name).text
     # The draft asks for the dates of the swap, and names the days that the rows span.
     assert ("2026-03-22" in text) == kind.isupper()
@@ -46,7 +46,7 @@ def test_a_stream_with_copied_rows(engine, tmp_path):
     rows += [(u, None, u, "2026-03-10 10:00:00+00:00") for u in range(6)] * 2
     types = {"user_id": "BIGINT", "variant": "TEXT", "revenue": "BIGINT", "ts": "TIMESTAMPTZ"}
     name = engine.load(Table(types, rows))
-    with connect(engine.connection, Manners()) as warehouse:
+    with connect(engine.connection, QueryOptions()) as warehouse:
         text = draft_experiment(open_table(name, warehouse), "trial", name).text
     (tmp_path / "trial.yml").write_text(text)
     result = forme_sql.analyze(tmp_path / "trial.yml", engine.connection)

@@ -11,7 +11,7 @@ from psycopg.rows import dict_row
 
 import forme_sql
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from tests.rigs.servers import eventually
 from tests.warehouses.conformance.agreement import analyze, assert_right, spec_of
@@ -44,7 +44,7 @@ def theirs(request, postgres):
 
 
 def test_our_settings_hold_for_our_query_alone(theirs):
-    with connect(theirs, Manners(timeout=60)) as warehouse:
+    with connect(theirs, QueryOptions(timeout=60)) as warehouse:
         rows = warehouse.run(r"SELECT current_setting('jit'), 1 / 3::float8, 'a\'").rows
     assert rows == [("off", 1 / 3, "a\\")]
     assert theirs.info.transaction_status == IDLE
@@ -56,7 +56,7 @@ def test_our_settings_hold_for_our_query_alone(theirs):
 def test_the_users_transaction_is_seen_and_survives_our_failure(theirs):
     cursor = theirs.cursor()
     cursor.execute("CREATE TEMP TABLE mine AS SELECT 1 AS x")
-    with connect(theirs, Manners()) as warehouse:
+    with connect(theirs, QueryOptions()) as warehouse:
         assert warehouse.run("SELECT x FROM mine").rows == [(1,)]
         with pytest.raises(WarehouseError, match="division by zero"):
             warehouse.run("SELECT x / 0 FROM mine")
@@ -77,7 +77,10 @@ def test_a_write_through_the_users_connection_is_committed(theirs, postgres):
 
 def test_a_source_cannot_change_data(postgres):
     table = postgres.load(Table({"x": "INTEGER"}, [(41,)]))
-    with connect(postgres.url, Manners()) as warehouse, pytest.raises(WarehouseError, match="only"):
+    with (
+        connect(postgres.url, QueryOptions()) as warehouse,
+        pytest.raises(WarehouseError, match="only"),
+    ):
         warehouse.run(f"WITH gone AS (DELETE FROM {table} RETURNING x) SELECT x FROM gone")
     assert postgres.execute(f"SELECT x FROM {table}") == [(41,)]
 
@@ -87,14 +90,14 @@ def test_select_rights_suffice_and_a_missing_right_is_named(postgres):
     postgres.execute(f"CREATE ROLE reader LOGIN; GRANT SELECT ON {table} TO reader")
     postgres.execute("REVOKE CREATE ON SCHEMA public FROM PUBLIC")
     url = postgres.url.replace("postgres@", "reader@")
-    with connect(url, Manners()) as warehouse:
+    with connect(url, QueryOptions()) as warehouse:
         assert warehouse.run(f"SELECT x FROM {table}").rows == [(42,)]
     with pytest.raises(WarehouseError, match=r"(?s)permission denied.*The role needs"):
         write(url, "readers_results", result())
 
 
 def test_a_timeout_cancels_the_query(postgres):
-    with connect(postgres.url, Manners(timeout=0.3)) as warehouse:
+    with connect(postgres.url, QueryOptions(timeout=0.3)) as warehouse:
         with pytest.raises(WarehouseError, match=r"timeout of 0\.3 seconds"):
             warehouse.run("SELECT pg_sleep(60)")
         assert postgres.execute(SLEEPERS) == []
@@ -107,7 +110,7 @@ def test_ctrl_c_cancels_the_query_which_is_tagged(postgres):
         seen.extend(eventually(lambda: postgres.execute(SLEEPERS)))
         os.kill(os.getpid(), signal.SIGINT)
 
-    with connect(postgres.url, Manners("Checkout */")) as warehouse:
+    with connect(postgres.url, QueryOptions("Checkout */")) as warehouse:
         threading.Thread(target=interrupt).start()
         with pytest.raises(KeyboardInterrupt):
             warehouse.run("SELECT pg_sleep(60)")
@@ -119,7 +122,7 @@ def test_ctrl_c_cancels_the_query_which_is_tagged(postgres):
 @pytest.mark.parametrize("user", ["nobody:hunter2", "nobody:hunter2%zz", "hunter2:hunter2"])
 def test_a_failed_login_shows_no_password(postgres, user):
     url = postgres.url.replace("postgres@", f"{user}@")
-    with pytest.raises(WarehouseError, match="PGHOST") as caught, connect(url, Manners()):
+    with pytest.raises(WarehouseError, match="PGHOST") as caught, connect(url, QueryOptions()):
         pass
     assert "hunter2" not in str(caught.value)
 

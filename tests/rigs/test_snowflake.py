@@ -15,7 +15,7 @@ from sqlglot import exp, parse_one
 
 import forme_sql
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.snowflake import Snowflake
 from tests.rigs.servers import ROOT
@@ -62,7 +62,7 @@ def requests(snowflake):
 
 
 def test_the_tag_and_timeout_go_with_the_statement_and_not_the_session(snowflake, requests):
-    with connect(snowflake.connection, Manners("Bob's test", timeout=59.5)) as warehouse:
+    with connect(snowflake.connection, QueryOptions("Bob's test", timeout=59.5)) as warehouse:
         warehouse.run("SELECT 1")
     [body] = [call.args[1] for call in requests.call_args_list]
     assert body["sqlText"] == "SELECT 1"
@@ -72,7 +72,7 @@ def test_the_tag_and_timeout_go_with_the_statement_and_not_the_session(snowflake
 
 
 def test_a_dry_run_only_describes(snowflake, requests):
-    with connect(snowflake.connection, Manners()) as warehouse:
+    with connect(snowflake.connection, QueryOptions()) as warehouse:
         assert warehouse.dry_run("SELECT 1") is None
     assert [call.args[1]["describeOnly"] for call in requests.call_args_list] == [True]
 
@@ -94,7 +94,7 @@ def test_a_query_is_aborted(snowflake, stop):
     with (
         patch.object(snowflake.connection.rest, "request", request),
         connect(
-            snowflake.connection, Manners(timeout=1 if stop == "timeout" else None)
+            snowflake.connection, QueryOptions(timeout=1 if stop == "timeout" else None)
         ) as warehouse,
         pytest.raises(WarehouseError, match="timeout of 1 seconds")
         if stop == "timeout"
@@ -134,7 +134,7 @@ def test_what_a_login_prints_stays_out_of_the_results(capsys):
 
     with (
         patch("snowflake.connector.connect", through_a_browser),
-        connect("snowflake://sso", Manners()),
+        connect("snowflake://sso", QueryOptions()),
     ):
         assert capsys.readouterr() == ("", "Going to open the identity provider\n")
 
@@ -152,9 +152,9 @@ def test_a_dbt_target_logs_in_with_a_key(fakesnow_options, tmp_path, monkeypatch
     (tmp_path / "profiles.yml").write_text(json.dumps({"shop": {"outputs": {"prod": target}}}))
     monkeypatch.setenv("DBT_PROFILES_DIR", str(tmp_path))
     monkeypatch.setenv("DBT_ENV_SECRET_PHRASE", "hunter2")
-    with connect("dbt://shop/prod", Manners()) as warehouse:
+    with connect("dbt://shop/prod", QueryOptions()) as warehouse:
         assert warehouse.run("SELECT CURRENT_DATABASE()").rows == [("RIG",)]
     monkeypatch.setenv("DBT_ENV_SECRET_PHRASE", "hunter3")
-    with pytest.raises(FormeError) as caught, connect("dbt://shop/prod", Manners()):
+    with pytest.raises(FormeError) as caught, connect("dbt://shop/prod", QueryOptions()):
         pass
     assert "hunter" not in str(caught.value)

@@ -9,7 +9,7 @@ from databricks.sql.client import Connection, Cursor
 
 import forme_sql
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect, dialect_of
 from forme_sql.warehouses.spark import Spark
 from tests.rigs.servers import eventually
@@ -22,7 +22,7 @@ def test_a_timeout_cancels_our_job_and_leaves_the_users_job_group(spark):
     context = spark.connection.sparkContext
     context.setLocalProperty("spark.jobGroup.id", "theirs")
     with (
-        connect(spark.connection, Manners(timeout=2)) as warehouse,
+        connect(spark.connection, QueryOptions(timeout=2)) as warehouse,
         pytest.raises(WarehouseError, match="timeout of 2 seconds"),
     ):
         warehouse.run("SELECT MAX(md5(CAST(id AS STRING))) FROM range(10000000000)")
@@ -92,7 +92,7 @@ def test_a_databricks_url_connects_with_the_token_and_closes(databricks, monkeyp
     url = "databricks://localhost/sql/1.0/warehouses/abc?catalog=main"
     with (
         patch("databricks.sql.connect", return_value=databricks) as opened,
-        connect(url, Manners("checkout")) as warehouse,
+        connect(url, QueryOptions("checkout")) as warehouse,
     ):
         assert warehouse.columns("SELECT 1.5 AS x") == {"x": "decimal"}
         rows = warehouse.run("SELECT 2 AS n")
@@ -115,7 +115,7 @@ def test_a_databricks_timeout_cancels_and_the_users_connection_stays_open():
     cursor.cancel.side_effect = cancelled.set
     assert dialect_of(connection) == "databricks"
     with (
-        connect(connection, Manners(timeout=0.1)) as warehouse,
+        connect(connection, QueryOptions(timeout=0.1)) as warehouse,
         pytest.raises(WarehouseError, match="timeout"),
     ):
         warehouse.run("SELECT 1")
@@ -128,6 +128,6 @@ def test_a_databricks_url_needs_a_path(monkeypatch):
     with (
         patch("databricks.sql.connect"),
         pytest.raises(FormeError, match="HTTP path"),
-        connect("databricks://localhost", Manners()),
+        connect("databricks://localhost", QueryOptions()),
     ):
         pass

@@ -8,7 +8,7 @@ import pytest
 
 from forme_sql.design import Design, Group, Period
 from forme_sql.formula import Apply
-from forme_sql.moments import Window
+from forme_sql.moments import MetricWindow
 from tests.stats.helpers import analyze, effect
 from validation.units import RATIO, Units, make_units, per_active, per_assigned
 
@@ -33,7 +33,10 @@ def hillstrom(data):
     rows = pd.read_csv(data / "hillstrom.csv.gz").assign(one=1)
     design, groups = design_of("No E-Mail", [Period(None)], list(rows.variant))
     everyone = np.ones((len(rows), 2), dtype=bool)
-    windows = Window("experiment", 0, RATIO, (0, 2)), Window("baseline", None, RATIO, (1, 2))
+    windows = (
+        MetricWindow("experiment", 0, RATIO, (0, 2)),
+        MetricWindow("baseline", None, RATIO, (1, 2)),
+    )
     spend = Units(windows, rows[["value", "history", "one"]].to_numpy(float), everyone)
     parts = [rows[[column]].to_numpy(float) for column in ("conversion", "visit")]
     per_visit = make_units(design, RATIO, parts, everyone[:, :1])

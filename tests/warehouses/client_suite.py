@@ -8,7 +8,7 @@ import pytest
 
 import forme_sql
 from forme_sql.errors import FormeError, WarehouseError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect, dialect_of
 from tests.warehouses.conformance.agreement import analyze, assert_right, assert_same, spec_of
 from tests.warehouses.conformance.cases import Case
@@ -31,14 +31,14 @@ class TestReading:
     def test_finds_each_kind_of_column(self, client):
         types = {f"a_{kind}": sql for kind, (sql, _) in EVERY_KIND.items()}
         table = client.load(Table(types, [tuple(value for _, value in EVERY_KIND.values())]))
-        with connect(client.connection, Manners()) as warehouse:
+        with connect(client.connection, QueryOptions()) as warehouse:
             found = warehouse.columns(f"SELECT * FROM {table}")
         fold = str.upper if client.dialect == "snowflake" else str.lower
         assert list(found.items()) == [(fold(f"a_{kind}"), kind) for kind in EVERY_KIND]
 
     def test_runs_a_statement_and_leaves_the_connection_open(self, client):
         assert dialect_of(client.connection) == client.dialect
-        with connect(client.connection, Manners("Checkout */ 100%", timeout=600)) as warehouse:
+        with connect(client.connection, QueryOptions("Checkout */ 100%", timeout=600)) as warehouse:
             rows = warehouse.run("SELECT '5% %s {0} ? :a' AS label, 2 AS n")
         assert [name.lower() for name in rows.columns] == ["label", "n"]
         assert [tuple(row) for row in rows.rows] == [("5% %s {0} ? :a", 2)]
@@ -49,7 +49,7 @@ class TestReading:
     def test_a_failure_has_the_warehouses_words_and_a_hint(self, client, action):
         missing = client.new_name("nowhere")
         with (
-            connect(client.connection, Manners()) as warehouse,
+            connect(client.connection, QueryOptions()) as warehouse,
             pytest.raises(WarehouseError, match=r"(?is)said: .*nowhere.*\nCheck the name"),
         ):
             getattr(warehouse, action)(f"SELECT * FROM {missing}")
@@ -102,7 +102,7 @@ class TestWriting:
         with pytest.raises(FormeError, match=r"_cells`? exists and is not a table of forme_sql"):
             write(client.connection, table, result())
         assert client.execute(f"SELECT * FROM {table}_cells") == [("checkout",)]
-        with connect(client.connection, Manners()) as warehouse, pytest.raises(WarehouseError):
+        with connect(client.connection, QueryOptions()) as warehouse, pytest.raises(WarehouseError):
             warehouse.columns(f"SELECT * FROM {table}")
 
     def test_a_newer_format_is_left_alone(self, client):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from forme_sql.errors import FormeError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect, dialect_of
 from forme_sql.warehouses.failures import Conflict, explain
 from forme_sql.warehouses.urls import parse_url
@@ -67,13 +67,13 @@ def test_a_wrong_connection_is_refused_without_showing_its_secret(connection, me
 )
 def test_a_missing_driver_gives_the_install_command(monkeypatch, url, module, package):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(FormeError) as caught, connect(url, Manners()):
+    with pytest.raises(FormeError) as caught, connect(url, QueryOptions()):
         pass
     assert f"pip install '{package}'" in str(caught.value)
 
 
 def test_a_byte_cap_is_refused_where_it_would_not_hold():
-    with pytest.raises(FormeError, match="only BigQuery"), connect(None, Manners(max_bytes=1)):
+    with pytest.raises(FormeError, match="only BigQuery"), connect(None, QueryOptions(max_bytes=1)):
         pass
 
 

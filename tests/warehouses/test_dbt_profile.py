@@ -1,7 +1,7 @@
 import pytest
 
 from forme_sql.errors import FormeError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect, dialect_of
 from forme_sql.warehouses.urls import parse_url
 from tests.warehouses.writes import result, write
@@ -41,7 +41,7 @@ def project(tmp_path, monkeypatch):
 def test_the_default_target_connects_in_its_schema(duck):
     duck.execute("ATTACH 'dev.duckdb'; CREATE SCHEMA dev.marts; DETACH dev")
     write("dbt://shop", "results", result())
-    with connect("dev.duckdb", Manners()) as warehouse:
+    with connect("dev.duckdb", QueryOptions()) as warehouse:
         assert warehouse.run("SELECT COUNT(*) FROM marts.results").rows == [(2,)]
 
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
-from forme_sql.findings import Cell, Check, Decision, Estimate
+from forme_sql.results.rows import Cell, Check, Decision, Estimate
 from forme_sql.warehouses import result_tables, statements
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.result_tables import write_result
 
@@ -51,7 +51,7 @@ def result(experiment="checkout", as_of="2026-03-23", value=0.5, metrics=("a", "
 
 
 def write(connection, table, result):
-    with connect(connection, Manners(result.experiment), writable=True) as warehouse:
+    with connect(connection, QueryOptions(result.experiment), writable=True) as warehouse:
         return write_result(warehouse, table, result)
 
 

@@ -8,8 +8,8 @@ from unittest.mock import patch
 import pytest
 
 import forme_sql
-from forme_sql.query.dialects import get_dialect
-from forme_sql.warehouses.base import Manners
+from forme_sql.sql.dialects import get_dialect
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from tests.warehouses.conformance import data
 from tests.warehouses.conformance.agreement import (
@@ -56,7 +56,10 @@ class TestConformance:
             types = getattr(getattr(case, source), "types", {})
             spec[source]["columns"] = {c: KINDS[kind] for c, kind in types.items() if kind in KINDS}
         sql = forme_sql.to_sql(spec, dialect=engine.dialect)
-        with in_zone(engine, case.zones[0]), connect(engine.connection, Manners()) as warehouse:
+        with (
+            in_zone(engine, case.zones[0]),
+            connect(engine.connection, QueryOptions()) as warehouse,
+        ):
             moments = warehouse.run(sql)
         rows = [dict(zip(moments.columns, row, strict=True)) for row in moments.rows]
         assert_same(forme_sql.fit(spec, rows), analyze(case, reference()))
@@ -113,7 +116,7 @@ class TestConformance:
         """What a narrow warehouse does with many metrics, here at a size that is quick."""
         narrow = replace(get_dialect(engine.dialect), max_stored_columns=10)
         case = CASES["segments"]
-        with patch("forme_sql.api.get_dialect", return_value=narrow):
+        with patch("forme_sql.sources.opening.get_dialect", return_value=narrow):
             result = analyze(case, engine)
         assert "forme_parts" in result.query.sql
         assert_same(result, analyze(case, reference()))

@@ -7,7 +7,7 @@ import pytest
 
 import forme_sql
 from forme_sql import FormeError
-from forme_sql.warehouses.base import Manners
+from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from tests.warehouses.engines import Table
 
@@ -143,7 +143,7 @@ class TestUntidyData:
         later = [(f"u{u}", END - timedelta(days=1), float(u)) for u in UNITS]
         events = orders(lambda u: exposed(u).replace(hour=0, minute=0), more=later)
         spec = spec_for(engine, events, exposures())
-        with connect(engine.connection, Manners()) as warehouse:
+        with connect(engine.connection, QueryOptions()) as warehouse:
             moments = warehouse.run(forme_sql.to_sql(spec, connection=engine.connection))
         rows = [dict(zip(moments.columns, row, strict=True)) for row in moments.rows]
         failure = check(forme_sql.fit(spec, rows), "clocks")

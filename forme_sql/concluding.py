@@ -1,0 +1,79 @@
+"""From what the statement's output says of an experiment to its result."""
+
+from datetime import UTC, datetime
+
+from forme_sql.design import Design, DesignName, ModelName
+from forme_sql.errors import FormeError
+from forme_sql.output.published import Result
+from forme_sql.reading.experiment import Experiment
+from forme_sql.results.analysis import Query, Units
+from forme_sql.results.rows import ResultRows
+from forme_sql.spec.model import Spec
+from forme_sql.stats.analysis import analyze_moments
+from forme_sql.stats.settings import Metric, Settings
+
+
+def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
+    """Fit and decide. `query` is the one that gave the moments, if we ran it."""
+    design, account = experiment.design, experiment.account
+    partial = experiment.partial or spec.timeline.ends_after(datetime.now(UTC))
+    complete = len(design.experiment_periods) == len(spec.timeline.experiment)
+    name = _design_name(spec, design, complete)
+    rows = _find(spec, experiment, complete)
+    return Result(
+        experiment=spec.name,
+        design=name,
+        method=spec.method,
+        alpha=spec.alpha,
+        correction=spec.correction,
+        sequential=spec.sequential,
+        as_of=experiment.as_of.isoformat() if experiment.as_of else None,
+        partial=partial,
+        units=Units(
+            account.analyzed, account.excluded, experiment.units_by_group, account.rows_left_out
+        ),
+        estimates=rows.estimates,
+        cells=rows.cells,
+        checks=rows.checks,
+        decisions=rows.decisions,
+        advice=rows.advice,
+        layout=design,
+        spec_text=spec.origin.text,
+        query=query,
+    )
+
+
+def _design_name(spec: Spec, design: Design, complete: bool) -> DesignName:
+    """Until its last period has begun, only the file's own groups show an experiment's design."""
+    if spec.groups:
+        design, complete = Design(design.control, spec.timeline.periods, spec.listed_groups), True
+    name = design.name(spec.has_baseline)
+    # Without swaps, `ab` and `cuped` over several periods are the paper's cumulative designs.
+    plain = ("ab", "cuped") if spec.has_baseline else ("ab",)
+    cumulative = name == "parallel" and spec.design in plain
+    if complete and spec.design not in (None, "custom", name) and not cumulative:
+        listed = "; ".join(f"{g.name}: {', '.join(g.variants)}" for g in design.groups[:8])
+        raise spec.origin.error(
+            ("design",),
+            f"this says {spec.design}, but the groups ({listed}) and periods make it {name}. "
+            "Correct this key, or the groups and periods.",
+        )
+    return spec.design or name
+
+
+def _find(spec: Spec, experiment: Experiment, complete: bool) -> ResultRows:
+    metrics = [Metric(name, metric.better) for name, metric in spec.metrics.items()]
+    design, breakdowns = experiment.design, experiment.breakdowns
+
+    def under(model: ModelName | None) -> ResultRows:
+        settings = Settings(spec.method, model, spec.alpha, spec.correction, spec.sequential)
+        return analyze_moments(design, metrics, breakdowns, settings, experiment.findings)
+
+    try:
+        return under(spec.model)
+    except FormeError:
+        if complete or spec.model is None:
+            raise
+    rows = under(None)
+    rows.advice.append(f"The pinned model, {spec.model}, needs periods that have not begun.")
+    return rows

@@ -1,1 +1,0 @@
-"""What an experiment file needs from a dbt project: its `ref()` and `source()` as tables."""

@@ -1,0 +1,87 @@
+"""Run an experiment's statement, and run it again where its output shows that it must differ."""
+
+import logging
+import time
+from dataclasses import replace
+from datetime import date
+from typing import NamedTuple
+
+from forme_sql import limits
+from forme_sql.moments import Centring
+from forme_sql.reading.breakdowns import read_overall
+from forme_sql.reading.clocks import keys_for_days, read_as_days
+from forme_sql.reading.output import StatementOutput, read_output
+from forme_sql.results.analysis import Query
+from forme_sql.sources.lookup import with_statistics
+from forme_sql.sources.relation import Sources
+from forme_sql.spec.model import Spec
+from forme_sql.statement.plan import Buckets, build_statement
+from forme_sql.stats.centring import find_centrings
+from forme_sql.stats.findings import Finding
+from forme_sql.warehouses.base import Warehouse
+
+log = logging.getLogger("forme_sql")
+
+
+class Measured(NamedTuple):
+    output: StatementOutput
+    query: Query  # the last one, with the time that all of them took
+    warnings: list[Finding]
+
+
+def take_moments(
+    spec: Spec,
+    sources: Sources,
+    warehouse: Warehouse,
+    as_of: date | None = None,
+    buckets: Buckets | None = None,
+) -> Measured:
+    """Usually one query. `as_of` and `buckets` are as `build_statement` takes them.
+
+    A second one follows where times turn out to be whole days, or a mean dwarfs its spread.
+    """
+    events = {name: with_statistics(each, warehouse) for name, each in sources.events.items()}
+    queries: list[Query] = []
+
+    def run(centrings: dict[str, Centring]) -> StatementOutput:
+        statement = build_statement(
+            spec, replace(sources, events=events), as_of=as_of, centrings=centrings, buckets=buckets
+        )
+        started = time.monotonic()
+        rows = warehouse.run(statement.sql)
+        seconds = time.monotonic() - started
+        named = f" {rows.query_id}" if rows.query_id else ""
+        scanned = f" and scanned {rows.bytes_scanned:,} bytes" if rows.bytes_scanned else ""
+        log.info(f"Query{named} took {seconds:.1f} s on {warehouse.dialect}{scanned}.")
+        queries.append(
+            Query(statement.sql, warehouse.dialect, seconds, rows.query_id, rows.bytes_scanned)
+        )
+        return read_output(spec, rows, statement.layout)
+
+    output, warnings = run({}), []
+    for name, source in events.items():
+        if keys := keys_for_days(output, source.block):
+            warnings.append(read_as_days(source.block, keys))
+            block = replace(source.block, keys=source.block.keys.model_copy(update=keys))
+            events[name] = replace(
+                source, block=replace(block, zone=keys.get("timezone", block.zone))
+            )
+    if warnings:
+        output = run({})
+    if centrings := _centrings(output):
+        log.info("A mean dwarfs its spread, so the statement runs again around a centre.")
+        output = run(centrings)
+    seconds = sum(query.seconds or 0 for query in queries)
+    return Measured(output, replace(queries[-1], seconds=seconds), warnings)
+
+
+def _centrings(output: StatementOutput) -> dict[str, Centring]:
+    """The spread that matters is that within a variant, so units are set apart by their labels."""
+    name = next((n for n in ("group_name", "variant_1") if n in output.columns), "status")
+    labels, rows = output.columns.labels(name), output.analysed_rows
+    numbers = {label: i for i, label in enumerate(dict.fromkeys(labels[row] for row in rows))}
+    if not 0 < len(numbers) <= limits.GROUPS:
+        return {}
+    group_of_row = {row: numbers[labels[row]] for row in rows}
+    periods = len(output.layout.timeline.periods)
+    return find_centrings(read_overall(output, group_of_row, len(numbers), periods).metrics)

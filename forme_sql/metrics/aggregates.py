@@ -1,0 +1,145 @@
+"""The aggregates in a metric: their many spellings made few, and the inner ones split out."""
+
+from sqlglot import exp
+
+from forme_sql.errors import FormeError
+from forme_sql.metrics.components import Aggregate, Registry, UnitValue
+from forme_sql.sql.contexts import NumberUse, passes_on, wants_number
+from forme_sql.sql.dialects import Dialect
+
+_SPREADS = (exp.Stddev, exp.StddevPop, exp.StddevSamp, exp.Variance, exp.VariancePop)
+# Each takes one argument and ignores NULLs, so a CASE can confine it to a window.
+_WITHIN_UNIT = (exp.Sum, exp.Count, exp.Avg, exp.Min, exp.Max, exp.Median, *_SPREADS)
+_ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.SafeDivide, exp.Neg)
+
+
+def is_units(node: exp.Expr) -> bool:
+    return isinstance(node, exp.Anonymous) and node.name.upper() == "UNITS" and not node.expressions
+
+
+def is_aggregate(node: exp.Expr) -> bool:
+    return isinstance(node, exp.AggFunc | exp.WithinGroup | exp.Filter)
+
+
+def works_within_unit(node: exp.Expr) -> bool:
+    return isinstance(node, _WITHIN_UNIT)
+
+
+def holds_aggregate(node: exp.Expr) -> bool:
+    return any(is_aggregate(part) or is_units(part) for part in node.dfs())
+
+
+def aggregated_value(node: exp.Expr) -> tuple[exp.Expr | None, bool]:
+    """An aggregate's argument, None for `*`, and whether it is DISTINCT."""
+    argument = node.args.get("this")
+    if isinstance(argument, exp.Distinct):
+        return argument.expressions[0], True
+    return (None if isinstance(argument, exp.Star) else argument), False
+
+
+def check_aggregate(node: exp.Expr, dialect: Dialect) -> None:
+    if not isinstance(node, _WITHIN_UNIT):
+        return
+    argument = node.args.get("this")
+    several = isinstance(argument, exp.Distinct) and len(argument.expressions) != 1
+    if several or node.expressions or isinstance(argument, exp.Order | exp.Limit | exp.HavingMax):
+        raise FormeError(f"{dialect.sql(node)} must take one plain argument. Rewrite it with one.")
+    value, distinct = aggregated_value(node)
+    counts_rows = isinstance(node, exp.Count) and not distinct
+    if (value is None and not counts_rows) or (value and value.is_star):
+        raise FormeError(f"{dialect.sql(node)} names no column. Put one in place of the *.")
+
+
+def simplify_aggregates(node: exp.Expr) -> exp.Expr:
+    """Rewrite COUNT_IF, FILTER and BOOL_OR as the plain aggregates that every warehouse has."""
+    root = exp.Paren(this=node)
+    # Children come before their parents.
+    for part in reversed(list(node.dfs())):
+        if isinstance(part, exp.CountIf):
+            part.replace(exp.Count(this=_only_where(part.this, exp.Literal.number(1))))
+        elif isinstance(part, exp.LogicalOr | exp.LogicalAnd):
+            extreme = exp.Max if isinstance(part, exp.LogicalOr) else exp.Min
+            flag = extreme(this=exp.cast(part.this, "INT"))
+            part.replace(exp.Paren(this=exp.EQ(this=flag, expression=exp.Literal.number(1))))
+        elif isinstance(part, exp.Anonymous) and part.name.upper() == "MEAN" and part.expressions:
+            part.replace(exp.Avg(this=part.expressions[0], expressions=part.expressions[1:]))
+        elif isinstance(part, exp.Filter) and (aggregate := part.this.find(exp.AggFunc)):
+            value, distinct = aggregated_value(aggregate)
+            kept = _only_where(part.expression.this, value or exp.Literal.number(1))
+            if distinct:
+                aggregate.this.set("expressions", [kept, *aggregate.this.expressions[1:]])
+            else:
+                aggregate.set("this", kept)
+            part.replace(part.this)
+    simplified: exp.Expr = root.this
+    return simplified.pop()
+
+
+def split_unit_value(node: exp.Expr, source: str, registry: Registry, numeric: bool) -> UnitValue:
+    """The argument of an outer aggregate, with each inner aggregate replaced by its name."""
+    aggregates: list[Aggregate] = []
+    root = node.copy()
+    show = registry.dialect.sql
+    if any(map(is_units, root.dfs())):
+        raise FormeError("UNITS() cannot stand inside an aggregate. Divide by it outside.")
+    for part in list(root.dfs(prune=is_aggregate)):
+        if isinstance(part, exp.Column):
+            raise FormeError(
+                f"{show(part)} stands beside a per-unit aggregate without being one. Write "
+                f"MAX({show(part)}) if it has one value a unit, or SUM({show(part)})."
+            )
+        if is_aggregate(part):
+            aggregates.append(_inner_aggregate(part, source, registry, numeric))
+            name = exp.column(aggregates[-1].name)
+            root = name if part is root else root
+            part.replace(name)
+    return registry.unit_value(root, aggregates, (source,))
+
+
+def _inner_aggregate(node: exp.Expr, source: str, registry: Registry, numeric: bool) -> Aggregate:
+    check_aggregate(node, registry.dialect)
+    if not isinstance(node, _WITHIN_UNIT):
+        raise FormeError(
+            f"{registry.dialect.sql(node)} is not supported within a unit. Use SUM, COUNT, AVG, "
+            "MIN, MAX, MEDIAN, STDDEV or VARIANCE, or compute it as a column in `events.query`."
+        )
+    if registry.one_row and isinstance(node, _SPREADS):
+        raise FormeError(
+            f"{registry.dialect.sql(node)} needs several rows of a unit. Remove this metric, or "
+            "`events.one_row_per_unit`."
+        )
+    value, distinct = aggregated_value(node)
+    if value is None:
+        return registry.row_count(source)
+    if holds_aggregate(value):
+        raise FormeError(
+            "aggregates nest two deep at most: the inner one within a unit, the outer one over "
+            "units. Remove one, or compute the innermost in `events.query`."
+        )
+    row = registry.row_value(source, value, _use(node, numeric))
+    return registry.aggregate(source, type(node), row, distinct)
+
+
+def _use(node: exp.Expr, numeric: bool) -> NumberUse:
+    if isinstance(node, exp.Count):
+        return "any"
+    if isinstance(node, exp.Min | exp.Max):
+        return "number" if wants_number(node, at_root=numeric, loosely=True) else "any"
+    # In doubles 0.1 + 0.2 - 0.3 > 0, so what is compared or rounded keeps its type.
+    is_sum, is_median = isinstance(node, exp.Sum), isinstance(node, exp.Median)
+    while node.parent and (passes_on(node) or isinstance(node.parent, _ARITHMETIC)):
+        if is_sum and (isinstance(node.parent, exp.Nullif) or _is_denominator(node)):
+            return "sum"
+        node = node.parent
+    # Some warehouses keep few places of a mean of exact numbers, so only a comparison gets one.
+    if isinstance(node.parent, exp.Predicate) or (is_sum and node.parent):
+        return "number" if is_median else "sum"
+    return "double"
+
+
+def _is_denominator(node: exp.Expr) -> bool:
+    return isinstance(node.parent, exp.Div | exp.SafeDivide) and node.arg_key == "expression"
+
+
+def _only_where(condition: exp.Expr, value: exp.Expr) -> exp.Case:
+    return exp.Case(ifs=[exp.If(this=condition, true=value)])

@@ -1,0 +1,296 @@
+"""A metric's SQL into per-unit components and a function of their means.
+
+`SUM(clicks) / SUM(pageviews)` becomes the components "a unit's clicks" and "a unit's page views",
+and the formula `Mean(0) / Mean(1)`: the number of units cancels.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from forme_sql.errors import FormeError
+from forme_sql.formula import AllUnits, Apply, Constant, Formula, Mean, Operator
+from forme_sql.metrics.aggregates import (
+    aggregated_value,
+    check_aggregate,
+    holds_aggregate,
+    is_aggregate,
+    is_units,
+    simplify_aggregates,
+    split_unit_value,
+    works_within_unit,
+)
+from forme_sql.metrics.components import Component, Registry, UnitValue
+from forme_sql.metrics.growth import grows_with_group
+from forme_sql.metrics.guards import without_guard
+from forme_sql.metrics.nan_checks import columns_to_check
+from forme_sql.sql.arithmetic import capped_values
+from forme_sql.sql.contexts import NumberUse, dotted, function_name, is_zero
+from forme_sql.sql.dialects import parenthesized
+from forme_sql.sql.names import split_quotes
+from forme_sql.sql.parsing import parse_expression
+
+_OPERATORS: dict[type[exp.Expr], Operator] = {
+    exp.Add: "add",
+    exp.Sub: "subtract",
+    exp.Mul: "multiply",
+    exp.Div: "divide",
+    exp.SafeDivide: "divide",
+    exp.Pow: "power",
+    exp.Ln: "ln",
+    exp.Exp: "exp",
+    exp.Abs: "abs",
+}
+# Functions that turn one row into several, beside those that sqlglot knows to.
+_MAKES_ROWS = re.compile(
+    r"(pos)?explode\w*|inline\w*|stack|unlist|unnest|generate_subscripts|regexp_matches"
+    r"|\w+_to_table|jsonb?_(array_elements|each|object_keys|path_query$|to_recordset)\w*",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class CompiledMetric:
+    formula: Formula
+    components: tuple[Component, ...]  # `Mean(i)` is the mean of `components[i]`
+    # SQL's SUM of nothing but NULLs is NULL. So is the metric, where no unit has one of these.
+    null_checks: tuple[Component, ...]
+    # By column, its plain sum. A NaN shows there, even where the metric itself would hide it.
+    nan_checks: dict[str, Component]
+    numeric_nan_checks: frozenset[Component] = frozenset()  # the others may be of dates or text
+    has_cap: bool = False  # a LEAST or GREATEST against a constant
+
+
+def compile_metric(text: str, source: str, unit: str, registry: Registry) -> CompiledMetric:
+    """Compile one metric.
+
+    Args:
+        text: The metric's SQL.
+        source: The name of the source that it reads.
+        unit: That source's column of unit ids, which `COUNT(DISTINCT …)` may count.
+        registry: Holds the parts of all the experiment's metrics, so that they are shared.
+
+    `AVG(SUM(x))` gives the components "a unit has an x" and "a unit's sum of x", and the formula
+    `Mean(1) / Mean(0)`.
+    """
+    node = parse_expression(text, registry.dialect)
+    if node.find(exp.Window, exp.Query) or any(map(_makes_rows, node.find_all(exp.Func))):
+        raise FormeError(
+            "a metric cannot hold a window function, a subquery, or a function such as UNNEST "
+            "that makes rows. Compute a column in `events.query`, and aggregate that."
+        )
+    node = simplify_aggregates(node)
+    columns = columns_to_check(node)
+    compiler = _Compiler(source, unit, registry)
+    formula = compiler.formula(node)
+    if not compiler.components:
+        raise FormeError("this reads no data. Aggregate a column, as in `SUM(x) / UNITS()`.")
+    if grows_with_group(formula):
+        raise FormeError(
+            f"{text} changes with the size of the group, so groups cannot be compared by it. "
+            f"Divide each total by UNITS() for a value per assigned unit, or by COUNT(DISTINCT "
+            f"{unit}) for one per active unit, as in "
+            f"`{compiler.first_total or 'SUM(x)'} / UNITS()`."
+        )
+    sums = {
+        column: registry.component(
+            registry.total(
+                registry.aggregate(source, exp.Sum, registry.row_value(source, column, "double"))
+            )
+        )
+        for column in columns
+    }
+    nan_checks = {dotted(column): sums[column] for column in columns}
+    numeric = frozenset(sums[column] for column, surely in columns.items() if surely)
+    has_cap = any(map(capped_values, node.find_all(exp.Least, exp.Greatest)))
+    return CompiledMetric(
+        formula,
+        tuple(compiler.components),
+        tuple(compiler.null_checks),
+        nan_checks,
+        numeric,
+        has_cap,
+    )
+
+
+def _makes_rows(function: exp.Func) -> bool:
+    if isinstance(function, exp.UDTF | exp.Explode | exp.ExplodingGenerateSeries):
+        return True
+    return bool(_MAKES_ROWS.fullmatch(function_name(function)))
+
+
+class _Compiler:
+    def __init__(self, source: str, unit: str, registry: Registry) -> None:
+        self.source = source
+        self.unit = split_quotes(unit)[0].casefold()
+        self.registry = registry
+        self.components: list[Component] = []
+        self.null_checks: list[Component] = []
+        self.first_total = ""
+
+    def formula(self, node: exp.Expr) -> Formula:
+        if is_units(node):
+            return AllUnits()
+        if is_aggregate(node):
+            return self.outer_aggregate(node)
+        if isinstance(node, exp.Literal) and node.is_number:
+            return Constant(_finite(node.name))
+        if operator := _OPERATORS.get(type(node)):
+            sides = (node.this, node.args.get("expression"))
+            return Apply(operator, tuple(self.formula(side) for side in sides if side))
+        if isinstance(node, exp.Neg):
+            return Apply("multiply", (Constant(-1), self.formula(node.this)))
+        if isinstance(node, exp.Sqrt):
+            return Apply("power", (self.formula(node.this), Constant(0.5)))
+        if isinstance(node, exp.Log):
+            base = self.formula(node.this) if node.expression else Constant(10)
+            value = self.formula(node.expression or node.this)
+            return Apply("divide", (Apply("ln", (value,)), Apply("ln", (base,))))
+        if unguarded := without_guard(node):
+            return self.formula(unguarded)
+        if isinstance(node, exp.Coalesce) and all(map(is_zero, node.expressions)):
+            # Only a total's NULL is a true 0. A ratio's stays undefined: it has no standard error.
+            total = node.this.unnest()
+            if isinstance(total, exp.Sum):
+                return self.outer_aggregate(total, null_is_zero=True)
+            return self.formula(total)
+        if _changes_nothing(node):
+            return self.formula(node.this)
+        raise FormeError(self.refusal(node))
+
+    def outer_aggregate(self, node: exp.Expr, null_is_zero: bool = False) -> Formula:
+        check_aggregate(node, self.registry.dialect)
+        argument, distinct = aggregated_value(node)
+        if not isinstance(node, exp.Avg):
+            self.first_total = self.first_total or self.show(node)
+        if not isinstance(node, exp.Sum | exp.Avg | exp.Count):
+            raise FormeError(self.not_a_mean(node))
+        if distinct:
+            return self.mean(self.count_of_units(node, argument))
+        if argument and holds_aggregate(argument):
+            value = split_unit_value(
+                argument, self.source, self.registry, numeric=not isinstance(node, exp.Count)
+            )
+            count = self.registry.component(value, indicator=True)
+        else:
+            value, count = self.row_totals(node, argument)
+        if isinstance(node, exp.Count):
+            return self.mean(count)
+        if isinstance(node, exp.Avg):
+            # The count goes first, so that centring regresses the sum on it.
+            denominator = self.mean(count)
+            return Apply("divide", (self.mean(self.registry.component(value)), denominator))
+        if not null_is_zero:
+            known = self.registry.component(value, indicator=True)
+            self.null_checks.append(known if known.is_presence else self.registry.component(value))
+        return self.mean(self.registry.component(value))
+
+    def row_totals(self, node: exp.Expr, argument: exp.Expr | None) -> tuple[UnitValue, Component]:
+        """A unit's sum of the argument, and its count of rows that have one."""
+        registry, source = self.registry, self.source
+        use: NumberUse = "any" if isinstance(node, exp.Count) else "double"
+        row = registry.row_value(source, argument, use) if argument else None
+        if not registry.one_row:
+            count = registry.component(registry.total(registry.aggregate(source, exp.Count, row)))
+        elif row:
+            # As an indicator it needs fewer moments.
+            only = registry.aggregate(source, exp.Sum if use == "double" else exp.Max, row)
+            count = registry.component(registry.total(only), indicator=True)
+        else:
+            count = registry.present((source,))
+        if isinstance(node, exp.Count):
+            return count.value, count
+        return registry.total(registry.aggregate(source, exp.Sum, row)), count
+
+    def count_of_units(self, node: exp.Expr, argument: exp.Expr | None) -> Component:
+        if not (isinstance(node, exp.Count) and argument and self.is_unit_or_null(argument)):
+            raise FormeError(
+                f"{self.show(node)} is not a sum over units, since they can share a value, so it "
+                f"has no valid standard error. Take it within each unit, as in "
+                f"`SUM({self.show(node)}) / UNITS()`."
+            )
+        if isinstance(argument.unnest(), exp.Column):
+            return self.registry.present((self.source,))
+        mark = argument.transform(
+            lambda part: exp.Literal.number(1) if self.is_counted_unit(part) else part
+        )
+        any_row = self.registry.aggregate(
+            self.source, exp.Max, self.registry.row_value(self.source, mark, "any")
+        )
+        return self.registry.component(self.registry.total(any_row), indicator=True)
+
+    def is_counted_unit(self, node: exp.Expr) -> bool:
+        is_result = node.arg_key in ("true", "false", "default")
+        return is_result and isinstance(node.unnest(), exp.Column) and self.is_unit_or_null(node)
+
+    def is_unit_or_null(self, node: exp.Expr | None) -> bool:
+        node = node and node.unnest()
+        if isinstance(node, exp.Case):
+            return all(map(self.is_unit_or_null, [*node.args["ifs"], node.args.get("default")]))
+        if isinstance(node, exp.If):
+            return all(self.is_unit_or_null(node.args.get(arm)) for arm in ("true", "false"))
+        if isinstance(node, exp.Column):
+            return self.unit in (dotted(node).casefold(), node.name.casefold())
+        return node is None or isinstance(node, exp.Null)
+
+    def mean(self, component: Component) -> Mean:
+        if component not in self.components:
+            self.components.append(component)
+        return Mean(self.components.index(component))
+
+    def show(self, node: exp.Expr) -> str:
+        return self.registry.dialect.sql(node)
+
+    def not_a_mean(self, node: exp.Expr) -> str:
+        ordered = node.find(exp.Ordered) if isinstance(node, exp.WithinGroup) else None
+        value = ordered.this if ordered else aggregated_value(node)[0]
+        if value is None or not value.find(exp.Column, exp.Star):
+            value = exp.column("x")
+        test = exp.GT(this=parenthesized(value.copy()), expression=exp.Literal.number(100))
+        share = f"COUNT(CASE WHEN {self.show(test)} THEN 1 END) / COUNT({self.show(value)})"
+        fixes = [f"compare the share past a threshold, as in `{share}`"]
+        portable = self.registry.dialect.has_median or not isinstance(node, exp.Median)
+        if works_within_unit(node) and portable and not holds_aggregate(value):
+            fixes.append(f"take it within each unit, as in `AVG({self.show(node)})`")
+        return (
+            f"{self.show(node)} over a whole group is not a function of means, so it has no valid "
+            f"standard error. Instead {', or '.join(fixes)}."
+        )
+
+    def refusal(self, node: exp.Expr) -> str:
+        shown = self.show(node)
+        if not holds_aggregate(node):
+            if isinstance(node, exp.Anonymous):
+                return f"{node.name} is not an aggregate that we know. Use AVG, SUM or COUNT."
+            return (
+                f"{shown} is not aggregated. Write `AVG({shown})` for its mean over rows, or "
+                f"`SUM({shown}) / UNITS()` for its total per unit."
+            )
+        return (
+            f"{shown} is not a smooth function of means, so it has no valid standard error. "
+            "Outside the aggregates use only + - * /, LN, LOG, EXP, SQRT, POWER and ABS, and "
+            "NULLIF(…, 0) around a denominator. Anything else can go inside, for each unit, as in "
+            "`SUM(LEAST(SUM(x), 500)) / UNITS()`."
+        )
+
+
+def _changes_nothing(node: exp.Expr) -> bool:
+    if isinstance(node, exp.Cast):
+        # A total loses nothing to a decimal's few places, and a mean does.
+        rounds = node.to.expressions and node.to.is_type("decimal", "bigdecimal")
+        is_total = isinstance(node.this.unnest(), exp.Sum | exp.Count) or is_units(node.this)
+        return node.to.is_type(*exp.DataType.REAL_TYPES) and (is_total or not rounds)
+    if isinstance(node, exp.Nullif):
+        return is_zero(node.expression)
+    return isinstance(node, exp.Paren)
+
+
+def _finite(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise FormeError(f"{text[:40]} is not a number that fits a double. Write a plain one.")

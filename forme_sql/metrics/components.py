@@ -1,0 +1,200 @@
+"""The per-unit parts of metrics. A part that metrics share is one object, and is computed once.
+
+A `RowValue` is read from each event row. An `Aggregate` folds it over a unit's rows in a window.
+A `UnitValue` combines aggregates. A `Component` is a unit value as a double, or its indicator.
+"""
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar, cast
+
+from sqlglot import exp
+
+from forme_sql.sql.contexts import NumberUse, is_column_among
+from forme_sql.sql.dialects import Dialect
+
+Part = TypeVar("Part")
+
+# Two names, their windows and `_x_` must fit Postgres's 63 characters.
+_STEM_LENGTH = 19
+_NULL_ONLY_OF_NULL = (
+    *(exp.Paren, exp.Neg, exp.Add, exp.Sub, exp.Mul, exp.Least, exp.Greatest),
+    *(exp.GT, exp.GTE, exp.LT, exp.LTE, exp.EQ, exp.NEQ),
+)
+_MERGES: dict[type[exp.Func], type[exp.Func]] = {
+    exp.Sum: exp.Sum,
+    exp.Count: exp.Sum,
+    exp.Min: exp.Min,
+    exp.Max: exp.Max,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class RowValue:
+    name: str
+    source: str
+    node: exp.Expr
+    use: NumberUse
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregate:
+    name: str
+    source: str
+    function: type[exp.Func]
+    value: RowValue | None  # None counts rows
+    distinct: bool
+
+    @property
+    def merge(self) -> type[exp.Func] | None:
+        """What gives this over two sets of rows from its value over each; None if nothing does."""
+        return None if self.distinct else _MERGES.get(self.function)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitValue:
+    name: str
+    node: exp.Expr  # its columns are the names of `aggregates`
+    aggregates: tuple[Aggregate, ...]
+    # The value counts only for a unit with a row in one of these sources. A plain total needs no
+    # such test, since it is 0 or NULL for an absent unit anyway.
+    active_in: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    name: str
+    value: UnitValue
+    indicator: bool  # 1 where the value is not NULL; otherwise the value, whose NULL counts as 0
+
+    @property
+    def is_presence(self) -> bool:
+        return self.indicator and not self.value.aggregates
+
+
+class Registry:
+    """Makes each part once, under a name that says what it holds.
+
+    Args:
+        dialect: That of the metrics' SQL.
+        short_names: Number the parts, for a statement that would otherwise be too long.
+        one_row: No unit has more than one row.
+        never_null: For each source, its columns that hold no NULL, case-folded.
+    """
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        short_names: bool = False,
+        one_row: bool = False,
+        never_null: Mapping[str, frozenset[str]] | None = None,
+    ) -> None:
+        self.dialect, self.one_row = dialect, one_row
+        self._never_null_columns = never_null or {}
+        self._short_names = short_names
+        self._made: dict[Hashable, object] = {}
+        self._names: set[tuple[str, str]] = set()
+        self._subjects: dict[object, str] = {None: "rows"}
+
+    def row_count(self, source: str) -> Aggregate:
+        return self.aggregate(source, exp.Count, None)
+
+    def present(self, sources: tuple[str, ...]) -> Component:
+        """1 for a unit with a row in any of these sources."""
+
+        def make() -> Component:
+            one = UnitValue("present", exp.Literal.number(1), (), sources)
+            return Component(self._name("component", "present"), one, indicator=True)
+
+        return self._once(("present", sources), make)
+
+    def row_value(self, source: str, node: exp.Expr, use: NumberUse) -> RowValue:
+        def make() -> RowValue:
+            subject = _subject(column.name for column in node.find_all(exp.Column))
+            stem = subject if isinstance(node, exp.Column) else f"{subject}_expr"
+            value = RowValue(f"row_{self._name('row', stem)}", source, node.copy(), use)
+            self._subjects[value] = subject
+            return value
+
+        return self._once(("row", source, self.dialect.sql(node), use), make)
+
+    def aggregate(
+        self, source: str, function: type[exp.Func], value: RowValue | None, distinct: bool = False
+    ) -> Aggregate:
+        if function is exp.Count and value and not distinct and self._never_null(value.node, value):
+            return self.row_count(source)
+
+        def make() -> Aggregate:
+            stem = f"{'distinct' if distinct else function.key}_{self._subjects[value]}"
+            name = f"unit_{self._name('aggregate', stem)}"
+            return Aggregate(name, source, function, value, distinct)
+
+        return self._once(("aggregate", source, function.key, value, distinct), make)
+
+    def unit_value(
+        self, node: exp.Expr, aggregates: Iterable[Aggregate], active_in: tuple[str, ...]
+    ) -> UnitValue:
+        used = tuple(dict.fromkeys(aggregates))
+        is_plain = isinstance(node, exp.Column) and used[0].function is not exp.Count
+        if is_plain and active_in == (used[0].source,):
+            return self.total(used[0])
+        stem = f"{_subject(self._subjects[a.value] for a in used)}_expr"
+        key = ("unit", self.dialect.sql(node), active_in)
+        return self._once(key, lambda: UnitValue(stem, node, used, active_in))
+
+    def total(self, aggregate: Aggregate) -> UnitValue:
+        stem, node = aggregate.name.removeprefix("unit_"), exp.column(aggregate.name)
+        return self._once(("total", aggregate), lambda: UnitValue(stem, node, (aggregate,), ()))
+
+    def component(self, value: UnitValue, indicator: bool = False) -> Component:
+        if indicator and self._never_null(value.node, value):
+            return self.present(value.active_in or (value.aggregates[0].source,))
+        stem = f"has_{value.name}" if indicator else value.name
+        return self._once(
+            ("component", value, indicator),
+            lambda: Component(self._name("component", stem), value, indicator),
+        )
+
+    def _never_null(self, node: exp.Expr | None, value: UnitValue | RowValue) -> bool:
+        """Whether a part of a value is surely known for a present unit. `False` is always safe."""
+        if isinstance(node, exp.Literal):
+            return True
+        if isinstance(node, _NULL_ONLY_OF_NULL):
+            return all(self._never_null(part, value) for part in node.iter_expressions())
+        if isinstance(node, exp.Coalesce):
+            return any(self._never_null(part, value) for part in node.iter_expressions())
+        if isinstance(node, exp.Case):
+            branches = [node.args.get("default"), *(arm.args["true"] for arm in node.args["ifs"])]
+            return all(self._never_null(branch, value) for branch in branches)
+        if isinstance(node, exp.If):
+            return all(self._never_null(node.args.get(arm), value) for arm in ("true", "false"))
+        if isinstance(value, RowValue):
+            return is_column_among(node, self._never_null_columns.get(value.source, frozenset()))
+        if isinstance(node, exp.Column):
+            aggregate = next(a for a in value.aggregates if a.name == node.name)
+            keeps_a_value = aggregate.function in (exp.Sum, exp.Min, exp.Max, exp.Avg)
+            if keeps_a_value and aggregate.value and value.active_in in ((), (aggregate.source,)):
+                return self._never_null(aggregate.value.node, aggregate.value)
+            return aggregate.function is exp.Count
+        return False
+
+    def _once(self, key: Hashable, make: Callable[[], Part]) -> Part:
+        if key not in self._made:
+            self._made[key] = make()
+        return cast(Part, self._made[key])
+
+    def _name(self, kind: str, stem: str) -> str:
+        stem = kind[0] if self._short_names else stem[:_STEM_LENGTH].rstrip("_")
+        name = stem
+        if self._short_names or (kind, name) in self._names:
+            numbers = range(len(self._names) if self._short_names else 2, len(self._names) * 2 + 3)
+            name = next(f"{stem}_{n}" for n in numbers if (kind, f"{stem}_{n}") not in self._names)
+        self._names.add((kind, name))
+        return name
+
+
+def _subject(names: Iterable[str]) -> str:
+    """Users' column names, reduced to what is safe in any identifier."""
+    words = "_".join(sorted({"_".join(re.findall("[a-z0-9]+", name.lower())) for name in names}))
+    return words if words[:1].isalpha() else f"value_{words}".strip("_")

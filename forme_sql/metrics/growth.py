@@ -1,0 +1,67 @@
+"""Whether a formula of totals depends on how many units there are.
+
+Only one that does not is the same function of the means, and can be compared between groups.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from forme_sql.formula import AllUnits, Apply, Constant, Formula, Mean, evaluate
+
+
+class _Growth(NamedTuple):
+    """With t times the units, a value v becomes v * t^power + log * ln(t). NaN: neither."""
+
+    power: float = 0.0
+    log: float = 0.0
+
+
+_IRREGULAR = _Growth(math.nan, math.nan)
+
+
+def grows_with_group(formula: Formula) -> bool:
+    return not all(abs(rate) < 1e-12 for rate in _growth(formula))
+
+
+def _growth(formula: Formula) -> _Growth:
+    if isinstance(formula, AllUnits | Mean):
+        return _Growth(power=1.0)
+    if isinstance(formula, Constant):
+        return _Growth()
+    rates = [_growth(argument) for argument in formula.arguments]
+    first, last = rates[0], rates[-1]
+    if all(rate == _Growth() for rate in rates):
+        return _Growth()
+    left, right = _constant(formula.arguments[0]), _constant(formula.arguments[-1])
+    sign = -1 if formula.operator in ("subtract", "divide") else 1
+    has_log = bool(first.log or last.log)
+    match formula.operator:
+        case "add" | "subtract" if first.power == last.power:
+            return _Growth(first.power, first.log + sign * last.log)
+        case "multiply" | "divide" if not has_log:
+            return _Growth(first.power + sign * last.power)
+        case "multiply" if left is not None:
+            return _Growth(log=left * last.log)
+        case "multiply" | "divide" if right:
+            return _Growth(log=first.log * (right if sign > 0 else 1 / right))
+        case "power" if right is not None and not has_log:
+            return _Growth(first.power * right)
+        case "abs" if not has_log:
+            return first
+        case "ln" if not has_log:
+            return _Growth(log=first.power)
+        case "exp" if not first.power:
+            return _Growth(power=first.log)
+    return _IRREGULAR
+
+
+def _constant(formula: Formula) -> float | None:
+    return float(evaluate(formula, np.zeros(1))[0]) if _is_constant(formula) else None
+
+
+def _is_constant(formula: Formula) -> bool:
+    if isinstance(formula, Apply):
+        return all(map(_is_constant, formula.arguments))
+    return isinstance(formula, Constant)

@@ -1,0 +1,110 @@
+"""A result as a page to share."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from markupsafe import Markup
+
+from forme_sql.output import summary, wording
+from forme_sql.output.html import cell_chart, charts, page, tables
+from forme_sql.output.html.tables import EffectTable
+from forme_sql.results.analysis import Analysis
+from forme_sql.results.rows import Cell, Check
+
+# Past these the rest is folded away, as tables alone, so that the page stays quick and readable.
+_FEATURED_METRICS = 8
+_FEATURED_TABLES = 6  # of one segment
+_FEATURED_ROWS = 12  # of one segment's table
+# Past this, the smallest values of segments are left to the CSV and the JSON.
+_SEGMENT_ROWS = 4_000
+
+
+class CellTable(NamedTuple):
+    metric: str
+    groups: list[str]
+    by_period: dict[str | None, dict[str, Cell]]
+    notes: list[str]
+    chart: Markup | None
+
+
+class SegmentTables(NamedTuple):
+    segment: summary.Segment
+    featured: list[EffectTable]
+    folded: list[EffectTable]
+    values_shown: int
+
+
+def to_html(result: Analysis) -> str:
+    headlines = summary.headlines(result)
+    featured = _featured(result)
+    cells = list(_cells(result, featured))
+    decisions = [tables.decisions(result, *each) for each in headlines.items()]
+    tables.add_plot(*decisions)
+    models = list(tables.models(result))
+    for decision, table in models:
+        if decision.metric in featured:
+            tables.add_plot(*filter(None, (table, table.folded)))
+    units_left_out, rows_left_out = wording.left_out(result)
+    return page.render(
+        "result.html",
+        result=result,
+        wording=wording,
+        subject=summary.subject,
+        subjects=summary.subjects,
+        failed=summary.checks_with(result, "failed"),
+        warned=summary.checks_with(result, "warning"),
+        decisions=zip(map(summary.by_verdict, headlines.values()), decisions, strict=True),
+        voided=summary.reasons(d for d in result.decisions if d.verdict == "inconclusive"),
+        notes=summary.notes(result, headlines),
+        cells=[each for each in cells if each.metric in featured],
+        folded_cells=[each for each in cells if each.metric not in featured],
+        models=[(d, table) for d, table in models if d.metric in featured],
+        folded_models=[(d, table) for d, table in models if d.metric not in featured],
+        model_names=list(dict.fromkeys(row.model for row in result.estimates)),
+        segments=list(_segments(result)),
+        check_tallies=_tally(result.checks),
+        units_left_out=units_left_out,
+        rows_left_out=rows_left_out,
+    )
+
+
+def _featured(result: Analysis) -> set[str]:
+    """The first metric, which is as a rule the main one, then those that most need a look."""
+    urgency = {"loss": 0, "inconclusive": 1, "win": 2}
+    ranked = sorted(result.decisions, key=lambda row: urgency.get(row.verdict, len(urgency)))
+    return set(summary.metrics_of([*result.decisions[:1], *ranked])[:_FEATURED_METRICS])
+
+
+def _cells(result: Analysis, featured: set[str]) -> Iterator[CellTable]:
+    overall = (cell for cell in result.cells if cell.segment is None)
+    for metric, cells in summary.group_by(overall, lambda cell: cell.metric).items():
+        drawn = metric in featured and charts.available()
+        periods = summary.group_by(cells, lambda cell: cell.period)
+        yield CellTable(
+            metric,
+            list(dict.fromkeys(cell.group for cell in cells)),
+            {period: {cell.group: cell for cell in row} for period, row in periods.items()},
+            list(dict.fromkeys(cell.note for cell in cells if cell.note)),
+            cell_chart.draw(cells, result.layout) if drawn else None,
+        )
+
+
+def _segments(result: Analysis) -> Iterator[SegmentTables]:
+    names = {row.segment for row in result.estimates} - {None}
+    most = max(_SEGMENT_ROWS // max(len(result.decisions) * len(names), 1), 3)
+    for segment in summary.segments(result, most):
+        every = list(tables.segment_values(result, segment))
+        first, rest = every[:_FEATURED_TABLES], every[_FEATURED_TABLES:]
+        featured = [EffectTable(t.title, t.rows[:_FEATURED_ROWS]) for t in first]
+        for table in featured:
+            tables.add_plot(table)
+        tails = [EffectTable(t.title, rows) for t in first if (rows := t.rows[_FEATURED_ROWS:])]
+        yield SegmentTables(segment, featured, tails + rest, min(most, len(segment.units)))
+
+
+def _tally(checks: list[Check]) -> dict[str, Counter[str]]:
+    """For each check, how many of its rows have each status."""
+    faults = (check for check in checks if not summary.compares_values(check))
+    by_name = summary.group_by(faults, lambda check: check.check)
+    return {name: Counter(check.status for check in rows) for name, rows in by_name.items()}

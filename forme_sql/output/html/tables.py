@@ -1,0 +1,160 @@
+"""The report's tables of effects: decisions, models and segments, each with its forest plot."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from markupsafe import Markup
+
+from forme_sql.errors import counted
+from forme_sql.output import formats, summary
+from forme_sql.output.html import charts, forest
+from forme_sql.output.summary import Effect, Headline
+from forme_sql.results.analysis import Analysis
+from forme_sql.results.rows import Decision, Estimate
+
+# Past this many metrics, wins and losses come first, or they would have to be hunted for.
+_IN_FILE_ORDER = 20
+_MOST_PERIODS = 7  # among a metric's models; more are folded away
+_WHOLE_EXPERIMENT = ("ttest", "cuped")
+
+
+@dataclass
+class Row:
+    name: str
+    effect: Effect | None = None
+    figure: str = ""  # for the table's own column: a control value, units, or variance saved
+    tone: str = ""
+    verdict: str = ""
+    remarks: Sequence[str] = ()
+    failed: Sequence[str] = ()  # checks
+    inner: bool = False  # it belongs to the row above
+    strip: Markup | None = None
+
+
+@dataclass
+class EffectTable:
+    title: str
+    rows: list[Row] = field(default_factory=list)
+    ticks: Sequence[forest.Tick] = ()
+    folded: "EffectTable | None" = None  # further rows, shown on request
+
+    @property
+    def notes(self) -> dict[str, list[str]]:
+        """Each note, with the names of the rows that it concerns."""
+        groups = summary.group_by(self.rows, lambda row: row.effect.note if row.effect else None)
+        return {
+            note: list(dict.fromkeys(row.name for row in rows))
+            for note, rows in groups.items()
+            if note
+        }
+
+
+def add_plot(*tables: EffectTable) -> None:
+    """Draw these tables' rows on one scale: of lifts, or of their one metric if it has none."""
+    effects = [(row, row.effect) for table in tables for row in table.rows if row.effect]
+    relative = any(effect.relative for _, effect in effects)
+    if not relative and len({effect.absolute.metric for _, effect in effects}) > 1:
+        return
+    rows, intervals = [], []
+    for row, effect in effects:
+        fit = effect.relative if relative else effect.absolute
+        if fit and fit.estimate is not None and fit.p_value is not None:
+            low = -math.inf if fit.ci_low is None else fit.ci_low
+            high = math.inf if fit.ci_high is None else fit.ci_high
+            text = f"{row.name}: {effect.lift} {effect.interval}"
+            rows.append(row)
+            intervals.append(forest.Interval(fit.estimate, low, high, row.tone, text))
+    if rows and charts.available():
+        ticks, strips = forest.draw(intervals, relative=relative)
+        for table in tables:
+            table.ticks = ticks
+        for row, strip in zip(rows, strips, strict=True):
+            row.strip = strip
+
+
+def decisions(result: Analysis, treatment: str, headlines: list[Headline]) -> EffectTable:
+    failed = summary.group_by(
+        (check for check in result.checks if not check.passed and check.segment is None),
+        lambda check: check.metric,
+    )
+    table = EffectTable(f"{treatment} against {result.layout.control}")
+    if len(headlines) > _IN_FILE_ORDER:
+        headlines = [row for rows in summary.by_verdict(headlines).values() for row in rows]
+    for headline in headlines:
+        decision = headline.decision
+        row = Row(
+            decision.metric,
+            headline.whole,
+            formats.number(decision.control_value),
+            tone=decision.verdict,
+            verdict=decision.verdict,
+            remarks=["lower is better"] if decision.better == "lower" else [],
+            failed=list(dict.fromkeys(check.check for check in failed.get(decision.metric, []))),
+        )
+        table.rows.append(row)
+        table.rows += (
+            Row(f"period {effect.absolute.period}", effect, tone=decision.verdict, inner=True)
+            for effect in headline.by_period
+        )
+    return table
+
+
+def models(result: Analysis) -> Iterator[tuple[Decision, EffectTable]]:
+    """For each metric and treatment, every model's estimates over all units."""
+    effects = summary.group_by(
+        summary.pair_scales(row for row in result.estimates if row.segment is None),
+        lambda effect: (effect.absolute.metric, effect.absolute.variant),
+    )
+    for decision in result.decisions:
+        fits = effects.get((decision.metric, decision.variant), [])
+        rows = [_model_row(effect, decision, fits) for effect in fits]
+        table = EffectTable(summary.title(result, decision.metric, decision.variant), rows)
+        periods = [row for row in rows if row.name == "by_period"]
+        if len(periods) > _MOST_PERIODS:
+            table.rows = [row for row in rows if row.name != "by_period"]
+            table.folded = EffectTable(f"by_period, {counted(len(periods), 'period')}", periods)
+        yield decision, table
+
+
+def _model_row(effect: Effect, decision: Decision, fits: list[Effect]) -> Row:
+    row = effect.absolute
+    saved = formats.percent(_variance_saved(effect, decision, fits)) if _is_overall(effect) else ""
+    remarks = [
+        *(["headline"] if row.headline else []),
+        *([f"period {row.period}"] if row.period is not None else []),
+        *(["what lingers"] if row.term == "carryover" else []),
+    ]
+    return Row(row.model, effect, saved, "headline" if row.headline else "", remarks=remarks)
+
+
+def _is_overall(effect: Effect) -> bool:
+    return effect.absolute.term == "effect" and effect.absolute.period is None
+
+
+def _variance_saved(effect: Effect, decision: Decision, fits: list[Effect]) -> float | None:
+    """Against a plain A/B test, by way of a model whose saving is known."""
+    by_model = {fit.absolute.model: fit for fit in fits if _is_overall(fit)}
+    savings = (by_model.get(decision.model), decision.traffic_saved), (by_model.get("ttest"), 0.0)
+    known = [(fit, saved) for fit, saved in savings if fit and saved is not None]
+    # A total over the whole experiment and a mean over periods compare only as lifts.
+    pairs: list[tuple[Estimate | None, Estimate | None, float]] = [
+        (effect.absolute, fit.absolute, saved)
+        for fit, saved in known
+        if (fit.absolute.model in _WHOLE_EXPERIMENT) == (effect.absolute.model in _WHOLE_EXPERIMENT)
+    ]
+    pairs += [(effect.relative, fit.relative, saved) for fit, saved in known]
+    for own, other, saved in pairs:
+        if own and other and own.std_error and other.std_error:
+            return 1 - (1 - saved) * (own.std_error / other.std_error) ** 2
+    return None
+
+
+def segment_values(result: Analysis, segment: summary.Segment) -> Iterator[EffectTable]:
+    """For each metric and treatment, the headline effect in each value."""
+    for (metric, treatment), effects in segment.effects.items():
+        rows = [
+            Row(effect.segment_label, effect, f"{segment.units[effect.absolute.segment_value]:,}")
+            for effect in effects
+        ]
+        yield EffectTable(summary.title(result, metric, treatment), rows)

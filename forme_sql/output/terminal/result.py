@@ -1,0 +1,194 @@
+"""A result on one screen."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from rich.console import Console
+
+from forme_sql.errors import counted
+from forme_sql.output import formats, summary, wording
+from forme_sql.output.summary import Effect, Headline, Message
+from forme_sql.output.terminal.screen import Line, Screen, as_text
+from forme_sql.results.analysis import Analysis
+from forme_sql.results.rows import Status
+
+ByCheck = dict[str, list[Message]]  # by check
+
+_STYLES = {"win": "bold green", "loss": "bold red", "inconclusive": "bold yellow"}
+_STATUSES: dict[Status, tuple[str, str, str]] = {
+    "failed": ("FAILED", "failed", "bold red"),
+    "warning": ("Warning from", "warns", "bold yellow"),
+}
+_MESSAGES_PER_CHECK = 2
+_MOST_REMARKS = 6  # of reasons, and of notes
+_SEGMENT_VALUES = 5
+_SEGMENT_LINES = 12
+_GROUP_NAME = 30  # characters
+_TALLY_FROM = 10  # metrics
+_MOST_PERIODS = 4  # of one metric; past this, its lowest and highest
+
+
+def print_result(result: Analysis, console: Console) -> None:
+    screen = Screen(console)
+    headlines = summary.headlines(result)
+    found = {status: summary.checks_with(result, status) for status in _STATUSES}
+    _heading(screen, result, found["failed"], found["warning"])
+    for treatment, rows in headlines.items():
+        screen.blank()
+        _decisions(screen, result, treatment, rows)
+    screen.blank()
+    _key(screen, result, headlines)
+    _remarks(screen, result, headlines)
+    _units(screen, result)
+    _checks(screen, result, found)
+    for segment in summary.segments(result, _SEGMENT_VALUES):
+        screen.blank()
+        _segment(screen, result, segment)
+    if result.advice:
+        screen.blank()
+    for advice in result.advice:
+        screen.paragraph(advice, lead="Advice:")
+
+
+def to_text(result: Analysis) -> str:
+    """What `print_result` shows at 80 columns, without colour."""
+    return as_text(lambda console: print_result(result, console))
+
+
+def _heading(screen: Screen, result: Analysis, failed: ByCheck, warned: ByCheck) -> None:
+    screen.paragraph(", ".join(wording.facts(result)), lead=f"{result.experiment}:")
+    for caveat in wording.caveats(result):
+        screen.paragraph(caveat)
+    if failed:
+        screen.paragraph(
+            f"{formats.listing(list(failed), 8)}. Read below before you decide.",
+            lead=f"{counted(len(failed), 'check')} FAILED:",
+            style="bold red",
+        )
+    if warned:
+        lead = f"{counted(len(warned), 'warning')}:"
+        screen.paragraph(f"{formats.listing(list(warned), 8)}.", lead=lead, style="bold yellow")
+
+
+def _decisions(screen: Screen, result: Analysis, treatment: str, rows: list[Headline]) -> None:
+    screen.paragraph("", lead=f"{treatment} against {result.layout.control}")
+    header = Line("Metric", ["Control", *_effect_header(result)], "Verdict")
+    screen.table(header, [line for row in rows for line in _metric_lines(row, result.alpha)])
+    # Under the table, since the end of a long one is what stays on the screen.
+    if len(rows) >= _TALLY_FROM:
+        screen.blank()
+        for verdict, group in summary.by_verdict(rows).items():
+            names = formats.listing([row.decision.metric for row in group], 2)
+            lead = f"{wording.tally(verdict, len(group))}:"
+            screen.paragraph(f"{names}.", lead=lead, style=_STYLES.get(verdict, "bold"))
+
+
+def _metric_lines(headline: Headline, alpha: float) -> Iterator[Line]:
+    decision = headline.decision
+    control = formats.number(decision.control_value)
+    figures = _figures(headline.whole, alpha) if headline.whole else ["", "", ""]
+    verdict = wording.VERDICTS[decision.verdict]
+    yield Line(decision.metric, [control, *figures], verdict, _STYLES.get(decision.verdict, ""))
+    periods = [("period", effect) for effect in headline.by_period]
+    known = [effect for effect in headline.by_period if effect.absolute.estimate is not None]
+    if len(known) > _MOST_PERIODS:
+        known.sort(key=lambda effect: effect.absolute.estimate or 0)
+        periods = [("lowest:", known[0]), ("highest:", known[-1])]
+    for word, effect in periods:
+        yield Line(f"  {word} {effect.absolute.period}", ["", *_figures(effect, alpha)])
+
+
+def _effect_header(result: Analysis) -> list[str]:
+    p_value = "p-value" if result.correction == "none" else "Adj. p"
+    return ["Lift", f"{formats.level(result.alpha)} interval", p_value]
+
+
+def _figures(effect: Effect, alpha: float) -> list[str]:
+    return [effect.lift, effect.interval, formats.p_value(effect.p_value, alpha)]
+
+
+def _key(screen: Screen, result: Analysis, headlines: dict[str, list[Headline]]) -> None:
+    screen.paragraph("Lift is the change from control. The interval is its plausible range.")
+    _own_units(screen, (e for rows in headlines.values() for row in rows for e in row.effects))
+    if lower := summary.metrics_of(d for d in result.decisions if d.better == "lower"):
+        screen.paragraph(f"Lower is better for {formats.listing(lower)}.")
+
+
+def _own_units(screen: Screen, effects: Iterable[Effect]) -> None:
+    if any(effect.is_absolute for effect in effects):
+        screen.paragraph("A lift with no % sign is a difference in the metric's own units.")
+
+
+def _remarks(screen: Screen, result: Analysis, headlines: dict[str, list[Headline]]) -> None:
+    (model, reason, usual), *others = summary.reasons(result.decisions)
+    reasons = [(f"Model{wording.scope(result, n)}:", f"{m}. {why}") for m, why, n in others]
+    if others and len(usual) > 2 and len(others) < _MOST_REMARKS:
+        reasons.append((f"Model for the other {len(usual):,}:", f"{model}. {reason}"))
+    else:
+        reasons.insert(0, (f"Model{wording.scope(result, usual)}:", f"{model}. {reason}"))
+    notes = [
+        (f"Note{wording.scope(result, names)}:", note)
+        for note, names in summary.notes(result, headlines).items()
+    ]
+    for noun, remarks in (("reason", reasons), ("note", notes)):
+        for lead, text in remarks[:_MOST_REMARKS]:
+            screen.paragraph(text, lead=lead)
+        if rest := remarks[_MOST_REMARKS:]:
+            screen.paragraph(f"The report and the JSON have {counted(len(rest), 'more ' + noun)}.")
+    if traffic := wording.traffic(result):
+        screen.paragraph(traffic, lead="Traffic saved:")
+
+
+def _units(screen: Screen, result: Analysis) -> None:
+    groups = [
+        f"{n:,} in {formats.shorten(group, _GROUP_NAME)}"
+        for group, n in result.units.by_group.items()
+    ]
+    units, rows = wording.left_out(result)
+    text = f"{result.units.analyzed:,} analysed"
+    text += f" ({formats.listing(groups, 5)})" if groups else ""
+    screen.paragraph(text + ("." if units else ", none left out."), lead="Units:")
+    for noun, reasons in (("Units", units), ("Rows", rows)):
+        if reasons:
+            text = "; ".join(f"{n:,} {phrase}" for phrase, n in reasons.items())
+            screen.paragraph(text + ".", lead=f"{noun} left out:")
+
+
+def _checks(screen: Screen, result: Analysis, found: Mapping[Status, ByCheck]) -> None:
+    amiss = {name for findings in found.values() for name in findings}
+    passed = (c for c in result.checks if c.status == "passed" and not summary.compares_values(c))
+    if names := [name for name in dict.fromkeys(c.check for c in passed) if name not in amiss]:
+        screen.paragraph(", ".join(names) + ".", lead="Checks passed:")
+    for status, (word, verb, style) in _STATUSES.items():
+        for name, failures in found[status].items():
+            screen.blank()
+            for failure in failures[:_MESSAGES_PER_CHECK]:
+                subjects = formats.listing(failure.subjects, 4)
+                lead = f"{word} {name}" + (f" for {subjects}:" if subjects else ":")
+                screen.paragraph(failure.message, lead=lead, style=style)
+            if rest := summary.subjects(failures[_MESSAGES_PER_CHECK:]):
+                screen.paragraph(f"It also {verb} for {formats.listing(rest, 8)}.", indent=2)
+
+
+def _segment(screen: Screen, result: Analysis, segment: summary.Segment) -> None:
+    screen.paragraph(
+        segment.finding,
+        lead=f"By {segment.name} ({counted(len(segment.units), 'value')}):",
+    )
+    lines: list[Line] = []
+    shown: list[list[Effect]] = []
+    for (metric, treatment), effects in segment.effects.items():
+        if lines and len(lines) + len(effects) >= _SEGMENT_LINES:
+            break
+        shown.append(effects)
+        lines.append(Line(summary.title(result, metric, treatment)))
+        for effect in effects[:_SEGMENT_LINES]:
+            units = f"{segment.units[effect.absolute.segment_value]:,}"
+            lines.append(
+                Line(f"  {effect.segment_label}", [units, *_figures(effect, result.alpha)])
+            )
+    if lines:
+        screen.table(Line("Metric and value", ["Units", *_effect_header(result)]), lines)
+    _own_units(screen, (effect for effects in shown for effect in effects))
+    every = sum(1 + len(effects) for effects in segment.effects.values())
+    if len(segment.units) > _SEGMENT_VALUES or len(lines) < every:
+        screen.paragraph("Shown in part, largest values first. The CSV and the JSON have all.")

@@ -1,1 +1,0 @@
-"""An experiment into the one SQL statement that yields its moments."""

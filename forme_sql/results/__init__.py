@@ -1,0 +1,1 @@
+"""What an analysis, a plan and an A/A test found: data alone, which `output` renders."""

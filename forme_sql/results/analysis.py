@@ -1,0 +1,75 @@
+"""The result of an analysis."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from forme_sql.design import Correction, Design, DesignName, Method
+from forme_sql.results.rows import Cell, Check, Decision, Estimate
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Units:
+    """An account of every unit."""
+
+    analyzed: int
+    excluded: dict[str, int]  # by reason; reasons with no unit are left out
+    by_group: dict[str, int]
+    rows_left_out: dict[str, int]  # event rows that could not be placed, by reason
+
+
+@dataclass(frozen=True)
+class Query:
+    """The statement that the warehouse ran."""
+
+    sql: str = field(repr=False)
+    dialect: str
+    seconds: float | None = None  # None where the moments came from elsewhere
+    query_id: str | None = None
+    bytes_scanned: int | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    """What an experiment showed."""
+
+    experiment: str
+    design: DesignName
+    method: Method
+    alpha: float
+    correction: Correction
+    sequential: bool
+    as_of: str | None  # an ISO date
+    partial: bool  # the experiment is still running
+    units: Units
+    estimates: list[Estimate]
+    cells: list[Cell]
+    checks: list[Check]
+    decisions: list[Decision]
+    advice: list[str]
+    layout: Design  # the groups and periods that were analysed
+    spec_text: str  # the experiment file
+    query: Query | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that was found, as plain values. The same data always gives the same dict."""
+        return {
+            "format": FORMAT,
+            "experiment": self.experiment,
+            "design": self.design,
+            "method": self.method,
+            "alpha": self.alpha,
+            "correction": self.correction,
+            "sequential": self.sequential,
+            "as_of": self.as_of,
+            "partial": self.partial,
+            "units": asdict(self.units),
+            "decisions": [row._asdict() for row in self.decisions],
+            "advice": list(self.advice),
+            "estimates": [
+                row._asdict() | {"note": row.note and str(row.note)} for row in self.estimates
+            ],
+            "cells": [row._asdict() for row in self.cells],
+            "checks": [row._asdict() for row in self.checks],
+        }

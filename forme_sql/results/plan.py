@@ -1,0 +1,89 @@
+"""The result of planning an experiment."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from forme_sql.design import Design, Method, ModelName
+from forme_sql.results.analysis import Query
+from forme_sql.results.rows import Scale
+
+FORMAT = 1
+
+PlannedDesign = Literal[
+    "ab", "cuped", "parallel", "crossover", "rerandomized", "rerandomized_carryover", "custom"
+]
+Unknown = Literal["units", "mde", "power"]
+
+
+class Need(NamedTuple):
+    """What one design needs for one metric. What cannot be had is None, with a note."""
+
+    metric: str
+    design: str
+    model: ModelName
+    units: int | None  # in all groups together
+    mde: float | None
+    power: float | None
+    relative_traffic: float | None  # its variance over that of `ab`
+    note: str | None
+
+
+class PastMetric(NamedTuple):
+    metric: str
+    correlation: float | None  # between one experiment period and the next
+    baseline_correlation: float | None
+
+
+class PastCell(NamedTuple):
+    metric: str
+    period: str | None
+    units: int  # those with a row in the period
+    value: float | None
+
+
+class Curves(NamedTuple):
+    """One metric's power under each design, at each of these numbers of units."""
+
+    units: list[float]
+    power: dict[str, list[float]]
+    mde: float
+
+
+@dataclass(frozen=True, repr=False)
+class Sizing:
+    """What each design would need."""
+
+    experiment: str
+    method: Method
+    alpha: float
+    scale: Scale
+    solved_for: Unknown
+    history_units: int
+    designs: list[Need]
+    metrics: list[PastMetric]
+    cells: list[PastCell]
+    recommended: str
+    advice: list[str]
+    notes: list[str]
+    layouts: dict[str, Design]  # each design's groups and periods
+    curves: dict[str, Curves]  # by metric
+    spec_text: str
+    query: Query
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything that was found, as plain values."""
+        return {
+            "format": FORMAT,
+            "experiment": self.experiment,
+            "method": self.method,
+            "alpha": self.alpha,
+            "scale": self.scale,
+            "solved_for": self.solved_for,
+            "history_units": self.history_units,
+            "recommended": self.recommended,
+            "advice": list(self.advice),
+            "notes": list(self.notes),
+            "designs": [row._asdict() for row in self.designs],
+            "metrics": [row._asdict() for row in self.metrics],
+            "cells": [row._asdict() for row in self.cells],
+        }

@@ -1,0 +1,119 @@
+"""The rows of a result. A number that cannot be had is None, with a note; it is never NaN."""
+
+from typing import Literal, NamedTuple, Self
+
+from forme_sql.design import Better, ModelName
+
+Scale = Literal["absolute", "relative"]
+Verdict = Literal["win", "loss", "no_clear_effect", "inconclusive", "no_estimate"]
+Status = Literal["passed", "warning", "failed", "not_tested"]
+NoteCode = Literal[
+    "bad_values",
+    "cells_left_out",
+    "chosen_after_failure",
+    "corrected",
+    "equal_weights",
+    "fitted_as_robust",
+    "follows_the_lift",
+    "lost_digits",
+    "no_estimate",
+    "no_relative",
+    "no_variance",
+    "patterns_merged",
+    "pooled_weights",
+    "unbounded",
+    "verdict_is_absolute",
+]
+
+
+class Note(NamedTuple):
+    """One remark on an estimate. Programs go by its code, so its text is free to change."""
+
+    code: NoteCode
+    text: str
+
+
+class Notes(str):
+    """A row's `note`: the text of its notes, which also keeps each one apart with its code."""
+
+    parts: tuple[Note, ...] = ()
+
+    @classmethod
+    def of(cls, *notes: "Note | Notes | None") -> Self | None:
+        """These notes in order, each once. None if there are none."""
+        listed = (
+            each.parts if isinstance(each, Notes) else (each,) for each in notes if each is not None
+        )
+        parts = tuple(dict.fromkeys(part for each in listed for part in each))
+        if not parts:
+            return None
+        joined = cls(" ".join(part.text for part in parts))
+        joined.parts = parts
+        return joined
+
+
+class Estimate(NamedTuple):
+    metric: str
+    segment: str | None
+    segment_value: str | None
+    variant: str
+    model: ModelName
+    term: Literal["effect", "carryover"]
+    period: str | None
+    scale: Scale
+    estimate: float | None
+    std_error: float | None
+    df: float | None  # None for a normal interval
+    ci_low: float | None
+    ci_high: float | None
+    p_value: float | None
+    p_adjusted: float | None
+    headline: bool
+    note: Notes | None
+
+
+class Cell(NamedTuple):
+    metric: str
+    segment: str | None
+    segment_value: str | None
+    group: str
+    period: str | None
+    variant: str | None  # None in a baseline or wash-out
+    units: int  # those with a row in the period
+    value: float | None
+    std_error: float | None
+    note: str | None
+
+
+class Check(NamedTuple):
+    check: str
+    metric: str | None
+    segment: str | None
+    segment_value: str | None
+    p_value: float | None
+    passed: bool  # false only where the status is `failed`
+    message: str  # in plain words; after a warning or a failure, what to do about it
+    status: Status
+
+
+class Decision(NamedTuple):
+    """What one metric says of one treatment, over all units. Its figures are the headline rows."""
+
+    metric: str
+    variant: str
+    better: Better
+    model: ModelName
+    reason: str  # why this model, in one plain sentence
+    # `inconclusive`: a failed check forbids calling a win or a loss.
+    verdict: Verdict
+    control_value: float | None  # what the relative effect is relative to
+    # 1 - variance / that of a plain A/B test on the same units and periods; None if unknown.
+    traffic_saved: float | None
+
+
+class ResultRows(NamedTuple):
+    estimates: list[Estimate]
+    cells: list[Cell]
+    checks: list[Check]
+    decisions: list[Decision]
+    advice: list[str]  # next steps that follow from no failed check

@@ -1,0 +1,1 @@
+"""Where rows come from: tables, dbt references, files and frames, each as a `Relation`."""

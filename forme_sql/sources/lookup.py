@@ -1,0 +1,184 @@
+"""From a source that an experiment file names to what stands after FROM, and its columns."""
+
+import logging
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sqlglot import exp
+
+from forme_sql.columns import ColumnKind, Statistics
+from forme_sql.errors import FormeError, quote_list, suggest
+from forme_sql.sources.dbt_references import TableOf, with_tables
+from forme_sql.sources.files.frames import unmixed
+from forme_sql.sources.files.needs import Needs
+from forme_sql.sources.files.read import read_file, read_frame
+from forme_sql.sources.relation import Relation, kind_of
+from forme_sql.spec.model import SourceBlock
+from forme_sql.sql.contexts import dotted
+from forme_sql.sql.dialects import Dialect
+from forme_sql.sql.names import split_quotes
+from forme_sql.sql.parsing import at_key, parse_expression, parse_query, parse_table
+from forme_sql.warehouses.base import Warehouse
+from forme_sql.warehouses.duckdb import DuckDB
+
+log = logging.getLogger("forme_sql")
+
+# By a column's real kind, the others that it can safely be said to have.
+_ALSO_STATED: dict[ColumnKind, tuple[ColumnKind, ...]] = {
+    "text": ("date", "datetime", "timestamptz"),
+    "integer": ("decimal", "float"),
+    "decimal": ("integer", "float"),
+    "float": ("decimal",),
+}
+
+
+@dataclass(frozen=True)
+class Finder:
+    """Finds sources in one place."""
+
+    dialect: Dialect
+    written_in: Dialect  # the dialect of the experiment file's own SQL
+    table_of: TableOf  # turns dbt's references into tables
+    warehouse: Warehouse | None = None  # with none, only the stated kinds of columns are known
+    frames: Collection[str] = ()  # the names of the data frames that `warehouse` holds
+    only_local: bool = False  # `warehouse` is an empty DuckDB, which can read files and frames
+
+    def find(
+        self, block: SourceBlock, labels: Collection[str], values: Collection[str]
+    ) -> Relation:
+        """One source's relation.
+
+        Args:
+            block: The source's keys.
+            labels: Further columns that are labels, such as segments.
+            values: The columns that metrics read. A local file's other columns are not examined.
+
+        For `table: ref('orders')` on Snowflake, the relation's node is `ANALYTICS.SHOP.ORDERS`,
+        and its columns are {"USER_ID": "text", "AMOUNT": "decimal"}.
+        """
+        block = with_tables(block, self.written_in, self.table_of)
+        keys = block.keys
+        frame = next((f for f in self.frames if f.lower() == (keys.table or "").lower()), None)
+        place = "file" if keys.file else "query" if keys.query else "table"
+        if self.warehouse and (frame or (keys.file and self.dialect.name == "duckdb")):
+            needs = _needs(block, labels, values, self.written_in)
+            with at_key(block.origin, *block.key, place):
+                return _read_local(block, needs, self.dialect, self.warehouse, frame)
+        with at_key(block.origin, *block.key, place):
+            node = self._from_clause(block)
+            select = f"SELECT * FROM {self.dialect.sql(node)}"
+        columns = self.warehouse.columns(select) if self.warehouse and not self.only_local else None
+        relation = Relation(block, node, self.dialect, columns)
+        _refuse_contradictions(relation)
+        return relation
+
+    def _from_clause(self, block: SourceBlock) -> exp.Expr:
+        keys, dialect = block.keys, self.dialect
+        if keys.query:
+            query = parse_query(keys.query, self.written_in)
+            return exp.Subquery(this=query, alias=_alias(block.name))
+        if keys.table:
+            try:
+                return parse_table(keys.table, dialect)
+            except FormeError:
+                if self.written_in is dialect:
+                    raise
+                return parse_table(keys.table, self.written_in)
+        if self.warehouse:
+            raise FormeError(
+                f"a local file is read through DuckDB, and the connection is to {dialect.name}. "
+                "Leave out --connect and FORME_CONNECT, or load the file and name its `table`."
+            )
+        stem = Path(keys.file or "").name.split(".")[0] or block.name
+        log.warning(f"{dialect.name} cannot read a local file: assuming a table called {stem!r}.")
+        return exp.Table(this=exp.to_identifier(stem))
+
+
+def register_frames(warehouse: Warehouse, tables: Mapping[str, object]) -> list[str]:
+    if not isinstance(tables, Mapping):
+        raise FormeError('`tables` must name each data frame, as in tables={"events": frame}.')
+    for name, frame in tables.items():
+        if not isinstance(warehouse, DuckDB):
+            raise FormeError(
+                f"Data frames are read through DuckDB, and this connects to {warehouse.dialect}. "
+                "Leave out `connection`, or load the frames into the warehouse."
+            )
+        warehouse.register(str(name), unmixed(frame))
+    return [str(name) for name in tables]
+
+
+def refuse_missing_table(block: SourceBlock, frames: Collection[str]) -> None:
+    """An empty DuckDB has no table but the frames, so its own error would only mislead."""
+    table = block.keys.table
+    if not table or "(" in table or table.strip('"').lower() in map(str.lower, frames):
+        return
+    fix = (
+        f"`tables` has {quote_list(frames)}.{suggest(table, frames)}"
+        if frames
+        else "Say where with --connect, FORME_CONNECT or `connection=`; a path goes in `file`."
+    )
+    raise block.origin.error((*block.key, "table"), f"nothing says where {table!r} is. {fix}")
+
+
+def with_statistics(source: Relation, warehouse: Warehouse) -> Relation:
+    """For a statement that runs at once: a column with no NULL needs fewer aggregates."""
+    statistics = Statistics()
+    if isinstance(source.node, exp.Table) and source.columns:
+        alike = Counter(name.casefold() for name in source.columns)
+        plain = [n for n, k in source.columns.items() if k != "other" and alike[n.casefold()] == 1]
+        statistics = warehouse.statistics(f"SELECT * FROM {source.dialect.sql(source.node)}", plain)
+    return replace(source, statistics=statistics)
+
+
+def _refuse_contradictions(source: Relation) -> None:
+    """SQL that is written with no connection would follow the stated kind, and so differ."""
+    for name, stated in source.block.keys.columns.items():
+        real = kind_of(source.column(name)) if source.columns and source.has(name) else None
+        if real in (None, "other") or stated in (real, "other", *_ALSO_STATED.get(real, ())):
+            continue
+        as_days = " If each time stands for a whole day, add `time_format: date`."
+        raise source.block.origin.error(
+            (*source.block.key, "columns", name),
+            f"this says {stated}, and the warehouse holds {name!r} as {real}. Correct the key or "
+            f"remove it.{as_days * (stated == 'date' and real in ('datetime', 'timestamptz'))}",
+        )
+
+
+def _read_local(
+    block: SourceBlock, needs: Needs, dialect: Dialect, warehouse: Warehouse, frame: str | None
+) -> Relation:
+    if frame:
+        rows = read_frame(frame, block.keys, needs, warehouse)
+    else:
+        rows = read_file(block.origin.resolve(block.keys.file or ""), block.keys, needs, warehouse)
+    rows.source.set("alias", _alias(frame or block.name))
+    labels = frozenset(column.casefold() for column in needs.text)
+    return Relation(block, rows.source, dialect, rows.columns, labels)
+
+
+def _needs(
+    block: SourceBlock, labels: Collection[str], values: Collection[str], written_in: Dialect
+) -> Needs:
+    keys = block.keys
+    with at_key(block.origin, *block.key, "where"):
+        filtered = (
+            parse_expression(keys.where, written_in).find_all(exp.Column) if keys.where else ()
+        )
+
+    def bare(*names: str | None) -> frozenset[str]:
+        return frozenset(split_quotes(name)[0] for name in names if name)
+
+    return Needs(
+        text=bare(block.unit, keys.variant, keys.period, getattr(keys, "group", None), *labels),
+        time=bare(keys.time),
+        ids=bare(block.unit),
+        values=frozenset([*values, *map(dotted, filtered)]),
+        stated={split_quotes(column)[0]: kind for column, kind in keys.columns.items()},
+        timezone=block.zone,
+    )
+
+
+def _alias(name: str) -> exp.TableAlias:
+    return exp.TableAlias(this=exp.to_identifier(name))

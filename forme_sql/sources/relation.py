@@ -1,0 +1,204 @@
+"""A source of rows, and users' names for its columns resolved by the warehouse's own rules."""
+
+import re
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from forme_sql.columns import ColumnKind, Columns, Statistics
+from forme_sql.errors import FormeError, quote_list, suggest
+from forme_sql.spec.model import SourceBlock
+from forme_sql.sql.arithmetic import as_double, portable
+from forme_sql.sql.contexts import NumberUse, dotted, is_column_among, wants_number
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.sql.names import path_keys, split_quotes
+from forme_sql.sql.parsing import at_key, own_nodes, parse_condition
+
+_PLAIN = re.compile(r"[A-Za-z_][A-Za-z0-9_$]*")
+PATH_KEYS = 4  # the most keys in the path of a nested field, with its column
+_KIND = "forme_kind"
+_NOT_NUMBERS: dict[ColumnKind | None, str] = {
+    "text": "text",
+    "date": "dates",
+    "datetime": "times",
+    "timestamptz": "times",
+}
+
+
+def kind_of(node: exp.Expr) -> ColumnKind | None:
+    """The kind of a column that `Relation` resolved; None where it is not known."""
+    kind: ColumnKind | None = node.meta.get(_KIND) if isinstance(node, exp.Column) else None
+    return kind
+
+
+@dataclass(frozen=True)
+class Relation:
+    """One source, as SQL can read it."""
+
+    block: SourceBlock
+    node: exp.Expr  # what stands after FROM
+    dialect: Dialect
+    columns: Columns | None = None  # None where they could not be looked up
+    # Ids and labels that a file's reader kept as text, though they may spell numbers.
+    kept_as_text: frozenset[str] = frozenset()
+    statistics: Statistics | None = None  # only for a statement that runs at once
+
+    def __post_init__(self) -> None:
+        if self.dialect.table_hides_column and not self.node.alias:
+            # As a query is, so that the one name to beware of is known, behind dbt's ref() too.
+            self.node.set("alias", exp.TableAlias(this=exp.to_identifier(self.name)))
+
+    @property
+    def name(self) -> str:
+        return self.block.name
+
+    def at_key(self, *key: str) -> AbstractContextManager[None]:
+        """Put the place of one of this source's keys in front of any message raised inside."""
+        return at_key(self.block.origin, *self.block.key, *key)
+
+    def column_at(self, key: str) -> exp.Column:
+        """The column that one of this source's keys names, such as `variant`."""
+        with self.at_key(key):
+            return self.column(getattr(self.block.keys, key))
+
+    def unit(self) -> exp.Column:
+        if getattr(self.block.keys, "unit", None):
+            return self.column_at("unit")
+        with at_key(self.block.origin, "unit"):
+            return self.column(self.block.unit)
+
+    def filters(self, written_in: Dialect) -> list[Sql]:
+        """This source's `where`, in a list that is empty if it has none."""
+        if not (where := self.block.keys.where):
+            return []
+        with self.at_key("where"):
+            return [self.dialect.operand(self.bind(parse_condition(where, written_in), written_in))]
+
+    def from_clause(self) -> Sql:
+        with self.at_key():
+            return self.dialect.sql(self.node, pretty=True)
+
+    def has(self, name: str) -> bool:
+        bare, quoted = split_quotes(name)
+        if self.columns is None:
+            return self.stated_kind(bare) is not None
+        return bool(self._find(bare, quoted) or self._is_field(name))
+
+    @property
+    def never_null(self) -> frozenset[str]:
+        return self.statistics.never_null if self.statistics else frozenset()
+
+    def is_never_null(self, node: exp.Expr) -> bool:
+        return is_column_among(node, self.never_null)
+
+    def stated_kind(self, name: str) -> ColumnKind | None:
+        kinds = {
+            split_quotes(key)[0].casefold(): kind for key, kind in self.block.keys.columns.items()
+        }
+        return kinds.get(name.casefold())
+
+    def column(self, name: str) -> exp.Column:
+        """A column that a key of the experiment file names."""
+        bare, quoted = split_quotes(name)
+        if not self._is_field(name):
+            return self._resolve(bare, quoted)
+        *path, last = (self._identifier(self._spelling(*key)) for key in path_keys(name))
+        column = exp.column(last, *reversed(path))
+        column.meta[_KIND] = self.stated_kind(bare)
+        return column
+
+    def resolve(self, column: exp.Column) -> exp.Column:
+        """An unqualified column of an expression."""
+        return self._resolve(column.name, bool(column.this.args.get("quoted")))
+
+    def bind(self, node: exp.Expr, written_in: Dialect, use: NumberUse = "any") -> exp.Expr:
+        """A user's expression with its columns resolved and its arithmetic made portable."""
+        root = exp.Paren(this=node.copy())
+        for part in list(own_nodes(root)):
+            if isinstance(part, exp.Column) and not part.table:
+                column = part.replace(self.resolve(part))
+                self._check_number(column, use)
+            elif isinstance(part, exp.Column) and self._lists_fields_of(path := dotted(part)):
+                self._check_number(part.replace(self._resolve(path, quoted=False)), use)
+            elif part.is_string and wants_number(part, at_root=use == "double"):
+                raise FormeError(
+                    f"{written_in.sql(part)} is text in {written_in.name}, where a number is "
+                    f"needed. A column is written {written_in.sql(self._identifier(part.name))}."
+                )
+        return portable(root.this.pop(), use, written_in, self.dialect, kind_of)
+
+    def _check_number(self, column: exp.Column, use: NumberUse) -> None:
+        kind = kind_of(column)
+        if kind == "text" and column.name.casefold() in self.kept_as_text:
+            if wants_number(column, at_root=use != "any", loosely=True):
+                column.replace(as_double(column.copy()))
+        elif kind in _NOT_NUMBERS and wants_number(column, at_root=use == "double"):
+            raise FormeError(
+                f"the column {column.name!r} holds {_NOT_NUMBERS[kind]}, where a number is needed. "
+                "CAST it, or count it with CASE WHEN."
+            )
+
+    def _resolve(self, name: str, quoted: bool) -> exp.Column:
+        known = self.columns or {}
+        found = self._find(name, quoted)
+        if found is None and self.columns is not None:
+            hint = suggest(name, self.columns) or " Name one that it has."
+            raise FormeError(
+                f"`{self.name}` has no column {name!r}.{hint} Its columns are "
+                f"{quote_list(self.columns, most=30)}."
+            )
+        if found is None:
+            found = self._spelling(name, quoted)
+        column = exp.Column(this=self._identifier(found))
+        if self.dialect.table_hides_column and found.lower() == self.node.alias:
+            column.set("table", self._identifier(found))
+        column.meta[_KIND] = known.get(found) or self.stated_kind(name)
+        return column
+
+    def _find(self, name: str, quoted: bool) -> str | None:
+        known = self.columns or {}
+        for spelling in [name] if quoted else [self.dialect.fold(name), name]:
+            if spelling in known:
+                return spelling
+        alike = [other for other in known if other.casefold() == name.casefold()]
+        return alike[0] if len(alike) == 1 else None
+
+    def _spelling(self, name: str, quoted: bool) -> str:
+        return name if quoted or not _PLAIN.fullmatch(name) else self.dialect.fold(name)
+
+    def _is_field(self, name: str) -> bool:
+        """Whether this is a path, such as `device.category`, that the warehouse must follow."""
+        keys, bare = path_keys(name), split_quotes(name)[0]
+        if not 2 <= len(keys) <= PATH_KEYS:
+            return False
+        if self.columns is None:
+            # A name such as `No. of orders` or `Price (excl.tax)` is one column.
+            starts_plainly = keys[0][1] or _PLAIN.fullmatch(keys[0][0])
+            return bool(starts_plainly) and all(key == key.strip() for key, _ in keys)
+        is_listed = self._find(bare, quoted=False) or self._lists_fields_of(bare)
+        return not is_listed and bool(self._find(*keys[0]))
+
+    def _lists_fields_of(self, path: str) -> bool:
+        """Whether the columns settle if this field exists. A local file's list its fields."""
+        names = {name.casefold() for name in self.columns or ()}
+        first, *keys = path.casefold().split(".")
+        if first not in names or not any(name.startswith(f"{first}.") for name in names):
+            return False
+        # A listed field may be a map or JSON, whose own keys are not listed.
+        return not any(".".join([first, *keys[:n]]) in names for n in range(1, len(keys)))
+
+    @staticmethod
+    def _identifier(name: str) -> exp.Identifier:
+        # Always quoted, in the case that the warehouse holds, so that `order` is a column too.
+        return exp.Identifier(this=name, quoted=True)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Everything that a statement reads."""
+
+    events: dict[str, Relation]  # by name
+    assignments: Relation | None
+    dialect: Dialect
+    written_in: Dialect  # the dialect of the experiment file's own SQL

@@ -1,0 +1,144 @@
+"""Rewrites that make a user's arithmetic give one answer on every warehouse."""
+
+from collections.abc import Callable
+
+from sqlglot import exp
+
+from forme_sql.columns import ColumnKind
+from forme_sql.errors import FormeError
+from forme_sql.sql.contexts import NumberUse, is_condition, is_zero, passes_on, wants_number
+from forme_sql.sql.dialects import Dialect, parenthesized
+
+KindOf = Callable[[exp.Expr], ColumnKind | None]
+
+NUMERIC: tuple[ColumnKind, ...] = ("integer", "decimal", "float", "boolean")
+# Some rewrites repeat an argument, which doubles the SQL at each level of nesting.
+_MOST_REPEATED_NODES = 1_000
+
+
+def portable(
+    node: exp.Expr, use: NumberUse, written_in: Dialect, target: Dialect, kind_of: KindOf
+) -> exp.Expr:
+    """Rewrite in place, and return the new root."""
+    root = exp.Paren(this=node)
+    for part in reversed(list(node.dfs())):
+        is_flag = is_condition(part) or kind_of(part) == "boolean"
+        if is_flag and wants_number(part, at_root=use != "any", loosely=True):
+            _wrap(part, lambda flag: exp.Cast(this=flag, to=exp.DType.INT.into_expr()))
+        elif isinstance(part, exp.Div | exp.SafeDivide) and not part.find(exp.Interval):
+            part.replace(_division(part.this, part.expression))
+        elif isinstance(part, exp.Ln | exp.Log | exp.Sqrt):
+            if isinstance(part, exp.Log) and written_in is not target:
+                _spell_base_ten(part, target)
+            _nan_outside_domain(part, target)
+        elif isinstance(part, exp.Round) and part.args.get("decimals"):
+            if not target.round_takes_doubles:
+                _wrap(part.this, lambda value: exp.cast(value, "DECIMAL", copy=False))
+        elif isinstance(part, exp.Least | exp.Greatest):
+            _rewrite_extreme(part, written_in, target)
+    if use == "double" or (use == "sum" and kind_of(root.this) == "float"):
+        _widen_operands(root.this, kind_of)
+        _wrap(root.this, as_double)
+    rewritten: exp.Expr = root.this
+    return rewritten.pop()
+
+
+def as_double(node: exp.Expr) -> exp.Expr:
+    return node if _is_double(node) else exp.Cast(this=node, to=exp.DType.DOUBLE.into_expr())
+
+
+def _is_double(node: exp.Expr) -> bool:
+    return isinstance(node, exp.Cast) and node.to.this == exp.DType.DOUBLE
+
+
+def _wrap(node: exp.Expr, wrapper: Callable[[exp.Expr], exp.Expr]) -> None:
+    spot = node.replace(exp.Null())
+    spot.replace(wrapper(node))
+
+
+def _division(numerator: exp.Expr, denominator: exp.Expr) -> exp.Expr:
+    """Floating point, and NULL for a zero denominator, where warehouses give infinity or fail."""
+    if not isinstance(denominator, exp.Nullif) and not denominator.is_number:
+        denominator = exp.Nullif(this=denominator, expression=exp.Literal.number(0))
+    return exp.Paren(this=exp.Div(this=as_double(numerator), expression=denominator))
+
+
+def _widen_operands(node: exp.Expr, kind_of: KindOf) -> None:
+    """Cast before multiplying or adding, since integers overflow."""
+    columns = node.find_all(exp.Column)
+    # A difference may be of two dates.
+    is_sum = isinstance(node, exp.Add | exp.Sub) and all(kind_of(c) in NUMERIC for c in columns)
+    for child in list(node.iter_expressions()):
+        if is_sum or isinstance(node, exp.Mul):
+            _widen_operands(child, kind_of)
+            if not child.is_number:
+                _wrap(child, as_double)
+        elif passes_on(child) or isinstance(node, exp.Div) or _is_double(node):
+            _widen_operands(child, kind_of)
+
+
+def _spell_base_ten(log: exp.Log, target: Dialect) -> None:
+    """LOG(x) has base 10 where it parses as this node, and base e on other warehouses."""
+    if target.log_takes_doubles and not log.args.get("expression"):
+        value = log.this
+        log.set("this", exp.Literal.number(10))
+        log.set("expression", value)
+    elif not target.log_takes_doubles and log.args.get("expression") and log.this.name == "10":
+        log.set("this", log.expression.pop())
+
+
+def _nan_outside_domain(node: exp.Expr, target: Dialect) -> None:
+    """LN(0) would fail the whole statement; a NaN fails only its own metric."""
+    if node.args.get("expression") and not target.log_takes_doubles:
+        return
+    argument = node.args.get("expression") or node.this
+    comparison = exp.LT if isinstance(node, exp.Sqrt) else exp.LTE
+    outside = comparison(this=parenthesized(_repeat(argument)), expression=exp.Literal.number(0))
+    arm = exp.If(this=outside, true=as_double(exp.Literal.string("NaN")))
+    _wrap(argument, lambda value: exp.Case(ifs=[arm], default=value))
+
+
+def capped_values(node: exp.Func) -> list[exp.Expr]:
+    """What a LEAST or GREATEST holds to a constant other than 0, if it has such a constant."""
+    arguments = [node.this, *node.expressions]
+    constants = [each for each in arguments if not each.find(exp.Column, exp.AggFunc, exp.Query)]
+    caps = any(not is_zero(literal) for each in constants for literal in each.find_all(exp.Literal))
+    return [each for each in arguments if each not in constants] if caps else []
+
+
+def _rewrite_extreme(node: exp.Least | exp.Greatest, written_in: Dialect, target: Dialect) -> None:
+    """A cap keeps a missing value missing, where the dialect would put the cap in its place."""
+    values = capped_values(node) if written_in.least_skips_nulls else []
+    missing = [exp.Is(this=parenthesized(_repeat(v)), expression=exp.Null()) for v in values]
+    translated = node if written_in is target else node.replace(_translated_extreme(node, target))
+    if missing:
+        arm = exp.If(this=exp.and_(*missing), true=exp.Null())
+        _wrap(translated, lambda extreme: exp.Case(ifs=[arm], default=extreme))
+
+
+def _translated_extreme(node: exp.Least | exp.Greatest, target: Dialect) -> exp.Expr:
+    """LEAST and GREATEST skip NULLs on some warehouses and return NULL on others."""
+    skips_nulls = bool(node.args.get("ignore_nulls"))
+    arguments = [node.this, *node.expressions]
+    if skips_nulls and not target.least_skips_nulls:
+        arguments = [
+            exp.Coalesce(this=_repeat(first), expressions=[_repeat(other) for other in others])
+            for i, first in enumerate(arguments)
+            if (others := arguments[:i] + arguments[i + 1 :])
+        ] or arguments
+    extreme = type(node)(
+        this=arguments[0], expressions=arguments[1:], ignore_nulls=target.least_skips_nulls
+    )
+    if skips_nulls or not target.least_skips_nulls:
+        return extreme
+    nulls = [exp.Is(this=parenthesized(_repeat(a)), expression=exp.Null()) for a in arguments]
+    return exp.Case(ifs=[exp.If(this=exp.or_(*nulls), true=exp.Null())], default=extreme)
+
+
+def _repeat(node: exp.Expr) -> exp.Expr:
+    if sum(1 for _ in node.dfs()) > _MOST_REPEATED_NODES:
+        raise FormeError(
+            "this nests LN, SQRT, LEAST or GREATEST past the limit of what can be rewritten. "
+            "Compute part of it as a column in `events.query`."
+        )
+    return node.copy()

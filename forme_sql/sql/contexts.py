@@ -1,0 +1,69 @@
+"""What an expression is and whether its place asks for a number, with no column types known."""
+
+import re
+from typing import Literal
+
+from sqlglot import exp
+
+# What a row's value is needed as.
+#   double: a floating-point number.
+#   number: a number of its own type, so that it compares as it would in plain SQL.
+#   sum:    the same, except that a float is widened, since 32 bits are too few for a total.
+#   any:    whatever it is, as when it is only counted.
+NumberUse = Literal["double", "sum", "number", "any"]
+
+_NEEDS_NUMBER = (
+    *(exp.Sum, exp.Avg, exp.Median, exp.Stddev, exp.StddevPop, exp.StddevSamp),
+    *(exp.Variance, exp.VariancePop, exp.Mul, exp.Div, exp.SafeDivide, exp.Mod, exp.Neg, exp.Pow),
+    *(exp.Ln, exp.Log, exp.Exp, exp.Sqrt, exp.Abs, exp.Sign),
+)
+_ORDERINGS = (exp.GT, exp.GTE, exp.LT, exp.LTE, exp.Between)
+_PASSES_ON = (
+    *(exp.Paren, exp.Coalesce, exp.Least, exp.Greatest, exp.Nullif),
+    *(exp.Min, exp.Max, exp.Distinct, exp.Filter),
+)
+
+
+def wants_number(node: exp.Expr, *, at_root: bool = False, loosely: bool = False) -> bool:
+    """`at_root` is the answer for the whole expression.
+
+    `loosely` also counts `+`, `-` and `= 1`, where a date or an id may stand as well.
+    """
+    parent = node.parent
+    if parent is None:
+        return at_root
+    if isinstance(parent, _NEEDS_NUMBER) or (loosely and isinstance(parent, exp.Add | exp.Sub)):
+        return True
+    if isinstance(parent, _ORDERINGS) or (loosely and isinstance(parent, exp.EQ | exp.NEQ)):
+        return any(side.is_number for side in parent.iter_expressions())
+    return passes_on(node) and wants_number(parent, at_root=at_root, loosely=loosely)
+
+
+def passes_on(node: exp.Expr) -> bool:
+    """Whether the node's value may become its parent's, unchanged."""
+    parent = node.parent
+    if isinstance(parent, exp.If | exp.Case):
+        return node.arg_key != "this"
+    return isinstance(parent, _PASSES_ON)
+
+
+def is_column_among(node: exp.Expr | None, folded_names: frozenset[str]) -> bool:
+    return isinstance(node, exp.Column) and not node.table and node.name.casefold() in folded_names
+
+
+def dotted(column: exp.Column) -> str:
+    """A column of an expression as a name, or as a path such as `properties.revenue`."""
+    return ".".join(part.name for part in column.parts)
+
+
+def is_zero(node: exp.Expr | None) -> bool:
+    is_number = isinstance(node, exp.Literal) and node.is_number
+    return bool(node and is_number and re.fullmatch(r"[0.]+", node.name))
+
+
+def function_name(node: exp.Expr) -> str:
+    return node.name if isinstance(node, exp.Anonymous) else node.key
+
+
+def is_condition(node: exp.Expr) -> bool:
+    return isinstance(node, exp.Predicate | exp.Connector | exp.Not | exp.Boolean)

@@ -1,0 +1,118 @@
+"""What differs between warehouses' SQL, read from one small file each in `dialects/`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Literal
+
+import sqlglot
+import yaml
+from sqlglot import ErrorLevel, exp
+from sqlglot.errors import SqlglotError
+
+from forme_sql import resources
+from forme_sql.errors import FormeError, suggest
+
+_OTHER_NAMES = {"postgresql": "postgres"}
+
+
+class Sql(str):
+    """Text that sqlglot generated from a node, so whatever a user wrote in it is quoted."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    name: str
+    sqlglot: str
+    max_columns: int  # in one SELECT
+    least_skips_nulls: bool
+    local_time: str  # a zoned :time as a zone-less one in :zone
+    between_zones: str  # a zone-less :time in :zone as one in :to_zone
+    micros_of_local: str  # the microseconds from 1970 to a zone-less :time
+    micros_of_zoned: str  # the same for one with a zone, or of a kind that is not known
+    max_stored_columns: int = 2_000
+    max_statement_bytes: int | None = None
+    log_takes_doubles: bool = True  # in its two-argument form
+    round_takes_doubles: bool = True  # likewise
+    has_median: bool = True  # an exact one, as an aggregate
+    # How to write a boundary for a time column of unknown kind. With `offset`, a zoned column
+    # honours the literal's offset and any other ignores it.
+    untyped_time: Literal["offset", "bare", "refused"] = "offset"
+    expands_variables: bool = False  # ${name}, even between quotes
+    table_hides_column: bool = False  # where the two have one name
+    # By sqlglot's name, the types that it would write in a spelling that not every tool knows.
+    type_names: Mapping[str, str] = field(default_factory=dict, compare=False)
+    _calls: dict[object, str] = field(default_factory=dict, compare=False)
+
+    def sql(self, node: exp.Expr, pretty: bool = False) -> Sql:
+        if self.type_names:
+            node = node.transform(self._respelled)
+        try:
+            text = node.sql(
+                self.sqlglot, comments=False, pretty=pretty, unsupported_level=ErrorLevel.RAISE
+            )
+        except SqlglotError as error:
+            raise FormeError(
+                f"This cannot be written for {self.name}: {error}. Write the expression in "
+                f"{self.name}'s own SQL."
+            ) from None
+        return Sql(text.replace("${", r"$\{") if self.expands_variables else text)
+
+    def _respelled(self, node: exp.Expr) -> exp.Expr:
+        plain_type = isinstance(node, exp.DataType) and not node.expressions
+        name = plain_type and self.type_names.get(getattr(node.this, "name", ""))
+        return exp.DataType(this=exp.DType.USERDEFINED, kind=name) if name else node
+
+    def fill(self, pattern: str, time: exp.Expr, **texts: str) -> exp.Expr:
+        """One of the patterns above, with its placeholders filled."""
+        literals = {name: exp.Literal.string(text) for name, text in texts.items()}
+        node = sqlglot.parse_one(pattern, read=self.sqlglot)
+        return parenthesized(exp.replace_placeholders(node, time=time, **literals))
+
+    def call(self, function: type[exp.Func], argument: str, distinct: bool = False) -> Sql:
+        """An aggregate of SQL that is in this dialect already. It is quick, for long lists."""
+        if (key := (function, distinct)) not in self._calls:
+            spot = exp.column("argument")
+            call = function(this=exp.Distinct(expressions=[spot]) if distinct else spot)
+            self._calls[key] = self.sql(call)
+        return Sql(self._calls[key].replace("argument", argument))
+
+    def operand(self, node: exp.Expr) -> Sql:
+        """SQL that is safe beside any operator."""
+        return self.sql(parenthesized(node))
+
+    @property
+    def double(self) -> Sql:
+        """The name of the 64-bit floating-point type."""
+        return self.sql(exp.DType.DOUBLE.into_expr())
+
+    def text(self, value: str) -> Sql:
+        return self.sql(exp.Literal.string(value))
+
+    def fold(self, name: str) -> str:
+        """The name that an unquoted identifier stands for."""
+        rules = sqlglot.Dialect.get_or_raise(self.sqlglot)
+        strategy = rules.normalization_strategy.name
+        return {"UPPERCASE": name.upper(), "LOWERCASE": name.lower()}.get(strategy, name)
+
+
+def parenthesized(node: exp.Expr) -> exp.Expr:
+    is_operator = isinstance(node, exp.Binary | exp.Unary | exp.Predicate | exp.AtTimeZone)
+    return exp.Paren(this=node) if is_operator and not isinstance(node, exp.Paren) else node
+
+
+def dialect_names() -> list[str]:
+    files = resources.folder("dialects").iterdir()
+    return sorted(file.name.removesuffix(".yml") for file in files if file.name.endswith(".yml"))
+
+
+@cache
+def get_dialect(name: str) -> Dialect:
+    known = dialect_names()
+    key = _OTHER_NAMES.get(str(name).lower(), str(name).lower())
+    if key not in known:
+        raise FormeError(
+            f"Unknown dialect {name!r}.{suggest(key, known)} The dialects are {', '.join(known)}."
+        )
+    text = (resources.folder("dialects") / f"{key}.yml").read_text(encoding="utf-8")
+    return Dialect(name=key, **yaml.safe_load(text))

@@ -1,0 +1,313 @@
+"""The statement's stages, in order, and their rendering as one SELECT."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import date
+
+from sqlglot import exp
+
+from forme_sql.design import PATTERN_METHODS
+from forme_sql.errors import FormeError
+from forme_sql.moments import Centring
+from forme_sql.sources.labels import as_label
+from forme_sql.sources.relation import Sources
+from forme_sql.sources.times import TimeColumn
+from forme_sql.spec.model import Spec
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.sql.parsing import at_key
+from forme_sql.sql.render import render
+from forme_sql.statement.labels import plan_labels
+from forme_sql.statement.layout import FORMAT, Layout
+from forme_sql.statement.packing import most_rows, named_columns, packed_columns, parts_needed
+from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.assignments import assignment_stages
+from forme_sql.statement.stages.components import ComponentsStage, SegmentColumn, UnitValues
+from forme_sql.statement.stages.events import EventSource
+from forme_sql.statement.stages.folding import RowsStage, UnitAggregatesStage
+from forme_sql.statement.stages.moments import (
+    DIGITS_CHECK,
+    BreakdownsStage,
+    CentredStage,
+    MomentsStage,
+    centred_stage,
+    exact,
+    repeat_check,
+)
+from forme_sql.statement.stages.scan import ScanStage, unit_ids
+from forme_sql.statement.stages.status import exclusions, group_columns
+from forme_sql.statement.stages.timing import Timing
+from forme_sql.statement.stages.units import UnitsStage, units_stage
+
+log = logging.getLogger("forme_sql")
+
+# Up to here, all units are split by presence under every method, so that the result can say
+# whether `stratified` would help.
+_CHEAP_PATTERN_PERIODS = 6
+# Room for a unit's columns that no stage lists, such as its id and its status.
+_OTHER_COLUMNS = 24
+
+# For a history, which has no labels: the SQL of `unit_id` that numbers its buckets.
+Buckets = Callable[[Layout], exp.Expr]
+
+
+@dataclass(frozen=True)
+class Statement:
+    sql: str
+    layout: Layout
+    stages: list[Stage]
+
+
+def build_statement(
+    spec: Spec,
+    sources: Sources,
+    *,
+    as_of: date | None = None,
+    centrings: Mapping[str, Centring] | None = None,
+    buckets: Buckets | None = None,
+) -> Statement:
+    """The one SELECT whose output is an experiment's moments.
+
+    Args:
+        as_of: Only rows from before this date count.
+        centrings: For a second run, the centre to take some metrics' moments around.
+        buckets: For a history, how its units are grouped.
+
+    An A/B test of `SUM(x) / UNITS()` gives a statement whose output has a row for each group, with
+    its count of units, and the sums over them of x and of x². docs/architecture.md shows it.
+    """
+    dialect, by_pattern = sources.dialect, spec.method in PATTERN_METHODS
+    never_null = {name: source.never_null for name, source in sources.events.items()}
+    limit = dialect.max_statement_bytes or float("inf")
+    for short_names in (False, True):
+        layout = Layout(spec, sources.written_in, centrings, never_null, short_names)
+        if short_names or len(layout.moments) <= dialect.max_stored_columns:
+            bucket = buckets(layout) if buckets else None
+            stages = _Planner(layout, sources, as_of, by_pattern, bucket).stages()
+            _check_width(stages, dialect)
+            sql = render("statement.sql.j2", dialect, stages=stages)
+            if len(sql.encode()) <= limit:
+                return Statement(sql, layout, stages)
+    raise _too_big(dialect, f"{len(sql.encode()):,} bytes of SQL", int(limit))
+
+
+class _Planner:
+    def __init__(
+        self,
+        layout: Layout,
+        sources: Sources,
+        as_of: date | None,
+        by_pattern: bool,
+        bucket: exp.Expr | None,
+    ) -> None:
+        self.layout, self.sources, self.dialect = layout, sources, sources.dialect
+        self.as_of, self.by_pattern = as_of, by_pattern
+        timeline, assignments = layout.timeline, sources.assignments
+        self.ids = unit_ids([*sources.events.values(), *filter(None, [assignments])])
+        self.labels = plan_labels(layout.labelling, timeline.experiment)
+        self.groups = group_columns(self.labels, self.dialect, bucket)
+        time = assignments and assignments.block.keys.time
+        self.exposures = TimeColumn(assignments, time) if assignments and time else None
+        self.events = {
+            name: EventSource(
+                source,
+                sources.written_in,
+                self.ids.by_source[name],
+                timeline,
+                as_of,
+                has_exposures=bool(time),
+                one_row=layout.registry.one_row,
+            )
+            for name, source in sources.events.items()
+        }
+        self.values = UnitValues(layout, self.events, self.dialect)
+        self.segments, self.timing = self._segments(), self._timing()
+        always_present = len(timeline.periods) == 1 and not assignments
+        is_cheap = len(timeline.periods) <= _CHEAP_PATTERN_PERIODS
+        self.has_patterns = by_pattern or (is_cheap and not bucket and not always_present)
+
+    def stages(self) -> list[Stage]:
+        """Each stage reads only those before it."""
+        layout, events = self.layout, list(self.events.values())
+        # The components come first here, since they decide which aggregates the sources compute.
+        components = self._components()
+        stages = self._assignments()
+        for source in events:
+            stages += source.stages(layout.windows)
+        stages += [units_stage(events, bool(self.sources.assignments)), components]
+        if layout.centred:
+            stages.append(centred_stage(stages[-1].name, layout.centred, self.dialect))
+        if layout.segments:
+            stages.append(self._breakdowns(stages[-1].name))
+        return [*stages, self._moments(stages)]
+
+    def _assignments(self) -> list[Stage]:
+        source, timeline = self.sources.assignments, self.layout.timeline
+        if source is None:
+            (events,) = self.events.values()
+            events.read_labels(self.labels, self.layout.windows)
+            return []
+        return assignment_stages(
+            source,
+            self.sources.written_in,
+            self.ids.by_source[source.name],
+            timeline,
+            self.labels,
+            self.segments.get(source.name, {}),
+            {name: events.time for name, events in self.events.items() if events.time},
+            timeline.last_entry(self.as_of),
+        )
+
+    def _segments(self) -> dict[str, dict[int, Sql]]:
+        """By source and number. A segment is a column of the assignments, if they have it."""
+        found: dict[str, dict[int, Sql]] = {}
+        assignments, (events,) = self.sources.assignments, self.sources.events.values()
+        for number, name in enumerate(self.layout.segments, start=1):
+            source = assignments if assignments and assignments.has(name) else events
+            if (
+                source is events
+                and assignments
+                and assignments.columns is None
+                and not events.has(name)
+            ):
+                log.warning(
+                    f"Assuming that the segment {name!r} is a column of `events`. To settle it, "
+                    f"add `columns: {{{name}: text}}` under `events` or `assignments`."
+                )
+            with at_key(self.layout.origin, "segments", number - 1):
+                value = self.dialect.sql(as_label(source.column(name)))
+            found.setdefault(source.name, {})[number] = value
+        for name, each in self.events.items():
+            each.read_segments(found.get(name, {}))
+        return found
+
+    def _timing(self) -> Timing:
+        timing, whole = Timing(), self.layout.windows.whole
+        timed = [source for source in self.events.values() if source.time]
+        near, double = self.layout.timeline.periods[0].start, self.dialect.double
+        if self.exposures:
+            timing.add_entry(f"exposure_for_{timed[0].name}", near, double)
+            for source in timed:
+                if source.time and not source.time.axis.whole_days:
+                    timing.add_clocks(source, self.exposures, whole)
+        elif timed and len({group.share for group in self.layout.labelling.groups}) > 1:
+            # A ramp leaves the shares unequal, and with no exposures first rows are the best sign.
+            timing.add_entry(timed[0].first_row(whole), near, double)
+        return timing
+
+    def _components(self) -> ComponentsStage:
+        layout, values, too_late = self.layout, self.values, None
+        if self.exposures and (last := layout.timeline.last_entry(self.as_of)):
+            too_late = exp.column("first_exposure") >= self.exposures.literal(last)
+        only_source = None
+        if not self.sources.assignments:
+            only_source = (
+                next(iter(self.events.values())),
+                values.row_counts(layout.windows.whole)[0],
+            )
+        counts = {"event_rows": [c for w in layout.windows.periods for c in values.row_counts(w)]}
+        for source in self.events.values():
+            for reason, column in source.left_out.items():
+                counts.setdefault(f"rows_{reason}", []).append(column)
+        self.row_counts = list(counts)
+        columns = [*self.groups.per_unit, *self.timing.per_unit]
+        for name, parts in counts.items():
+            total = " + ".join(f"COALESCE({part}, 0)" for part in parts)
+            columns.append(Selected(Sql(total), f"unit_{name}"))
+        if self.has_patterns:
+            periods = enumerate(layout.windows.periods)
+            bits = (f"CASE WHEN {values.has_rows(w)} THEN {2**i} ELSE 0 END" for i, w in periods)
+            name = "unit_pattern" if layout.segments else "presence_pattern"
+            columns.append(Selected(Sql(" + ".join(bits)), name))
+        segments = [
+            SegmentColumn(number, self._has_no_row_in(source))
+            for source, numbers in self.segments.items()
+            for number in numbers
+        ]
+        reasons = exclusions(
+            self.labels,
+            self.dialect,
+            self.ids.unmatchable,
+            only_source,
+            bool(self.exposures),
+            too_late,
+        )
+        return ComponentsStage(
+            "forme_components", reasons, segments, columns, values.variables(), self.dialect.double
+        )
+
+    def _has_no_row_in(self, source: str) -> Sql | None:
+        may_be_absent = source in self.events and self.sources.assignments
+        return Sql(f"{self.events[source].unit} IS NULL") if may_be_absent else None
+
+    def _breakdowns(self, units: str) -> BreakdownsStage:
+        # Unless the method needs them, patterns would only multiply each segment's rows.
+        pattern = (
+            "unit_pattern"
+            if self.by_pattern
+            else "CASE WHEN segment_number = 0 THEN unit_pattern END"
+        )
+        count = len(self.layout.segments)
+        return BreakdownsStage(
+            "forme_breakdowns", units, count, Sql(pattern) if self.has_patterns else None
+        )
+
+    def _moments(self, earlier: list[Stage]) -> MomentsStage:
+        layout, dialect = self.layout, self.dialect
+        parts = parts_needed(layout, dialect.max_stored_columns)
+        moments = packed_columns(layout, parts) if layout.short_names else named_columns(layout)
+        as_of = exp.cast(exp.convert(self.as_of and self.as_of.isoformat()), "TEXT")
+        totals = [*self.groups.shown, *self.timing.totals]
+        totals += [Selected(Sql(f"SUM(unit_{name})"), name) for name in self.row_counts]
+        repeats = None
+        if layout.registry.one_row:
+            (source,), scan = self.sources.events.values(), earlier[0]
+            assert isinstance(scan, ScanStage)
+            if (repeats := repeat_check(source, scan)) is None:
+                # This misses a unit whose rows are in different groups or segment values.
+                totals.append(
+                    Selected(Sql("COUNT(unit_id) - COUNT(DISTINCT unit_id)"), "repeated_units")
+                )
+        return MomentsStage(
+            name="forme_moments",
+            units=earlier[-1].name,
+            constants=[
+                Selected(FORMAT, "forme_format"),
+                Selected(dialect.text(layout.fingerprint), "fingerprint"),
+                Selected(dialect.text(layout.written_in.name), "expression_dialect"),
+                Selected(dialect.sql(as_of), "as_of"),
+                Selected(exact(DIGITS_CHECK, dialect), "digits_check"),
+            ],
+            keys=[
+                *["part"] * (parts > 1),
+                *["segment_number", "segment_value"] * bool(layout.segments),
+                "status",
+                *["presence_pattern"] * self.has_patterns,
+                *self.groups.keys,
+            ],
+            hidden_keys=self.groups.hidden_keys,
+            totals=totals,
+            repeats=repeats,
+            moments=moments,
+            parts=parts,
+            most_rows=most_rows(len(moments)),
+        )
+
+
+def _check_width(stages: list[Stage], dialect: Dialect) -> None:
+    """A stage that passes its input on has that input's columns too."""
+    widths = [0]
+    for stage in stages:
+        carried = widths[-1] if isinstance(stage, RowsStage | CentredStage) else 0
+        if isinstance(stage, UnitsStage):
+            carried = sum(s.width for s in stages if isinstance(s, UnitAggregatesStage))
+        widths.append(carried + stage.width)
+    if (width := max(widths[:-1]) + _OTHER_COLUMNS) > dialect.max_columns:
+        raise _too_big(dialect, f"{width:,} columns for each unit", dialect.max_columns)
+
+
+def _too_big(dialect: Dialect, needed: str, limit: int) -> FormeError:
+    return FormeError(
+        f"These metrics and periods need {needed}, and {dialect.name} has a limit of {limit:,}. "
+        "Split the metrics over several experiment files."
+    )

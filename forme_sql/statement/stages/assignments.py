@@ -1,0 +1,74 @@
+"""The assignments: each unit's labels, first exposure and segments."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from sqlglot import exp
+
+from forme_sql.sources.relation import Relation
+from forme_sql.sources.times import TimeColumn
+from forme_sql.spec.timeline import Timeline
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.statement.labels import LabelPlan, in_periods
+from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.folding import Folding
+from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
+
+ASSIGNMENTS = "forme_assignments"
+
+
+def assignment_stages(
+    source: Relation,
+    written_in: Dialect,
+    unit: Sql,
+    timeline: Timeline,
+    labels: LabelPlan,
+    segments: Mapping[int, Sql],
+    events: Mapping[str, TimeColumn],
+    last_entry: datetime | None,
+) -> list[Stage]:
+    """Fold the assignments into one row a unit, so that no join to them can fan out.
+
+    Args:
+        unit: The source's unit id.
+        segments: By their numbers, the segments that are columns of this source.
+        events: Each event source's time. A unit's exposure is put on the axis of each.
+        last_entry: A row from this moment on assigns nothing.
+
+    The rows (u1, NULL, 9:00), (u1, 'new', 9:05) and (u1, 'new', 9:30) become one row for u1, with
+    the code of 'new' as `label_1`, and 9:05 as `first_exposure`.
+    """
+    keys, sql, folding = source.block.keys, source.dialect.sql, Folding(source.dialect)
+    columns = [Selected(unit, "assigned_unit")]
+    assigns: list[exp.Expr] = []  # what a row must meet to count as an exposure
+    in_time: list[exp.Expr] = []
+    if labels.periods:
+        columns.append(label_of(source, "variant" if keys.variant else "group"))
+        assigns.append(exp.not_(exp.column("label").is_(exp.Null())))
+    if keys.period:
+        named = in_named_periods(source, [period.name for period in timeline.periods])
+        columns.append(period_number(source, dict(enumerate(named))))
+        assigns.append(in_periods(timeline.experiment))
+    if keys.time:
+        time, exposure = TimeColumn(source, keys.time), exp.column("exposure_time")
+        columns.append(Selected(sql(time.node), exposure.name))
+        folding.fold("first_exposure", exp.Min, exposure.name, folding.mask("assigns", *assigns))
+        for name, beside in events.items():
+            columns.append(Selected(sql(time.micros_beside(beside)), f"time_for_{name}"))
+            mask = folding.mask("assigns", *assigns)
+            folding.fold(f"exposure_for_{name}", exp.Min, f"time_for_{name}", mask)
+        if last_entry:
+            in_time.append(exp.or_(exposure.is_(exp.Null()), exposure < time.literal(last_entry)))
+
+    def mask_of(name: str, periods: tuple[int, ...] | None) -> str | None:
+        return folding.mask(name, *in_time, *([in_periods(periods)] if periods else []))
+
+    masks = [mask_of(f"in_{n}", p) for n, p in zip(labels.names, labels.periods, strict=True)]
+    folding.labels(labels, masks, mask_of("labelled", timeline.experiment if keys.period else None))
+    for number, value in segments.items():
+        columns.append(Selected(value, f"row_segment_{number}"))
+        folding.least_and_greatest(f"segment_{number}", columns[-1].name, mask_of("in_time", None))
+    scan = ScanStage(
+        f"{ASSIGNMENTS}_scan", source.from_clause(), columns, source.filters(written_in)
+    )
+    return [scan, *folding.stages(scan.name, "assigned_unit", ASSIGNMENTS, needs_exposures=False)]

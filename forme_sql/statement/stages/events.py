@@ -1,0 +1,228 @@
+"""One source of events: which of its rows count in which window, and each unit's aggregates."""
+
+from collections.abc import Mapping
+from datetime import date
+
+from sqlglot import exp
+
+from forme_sql.errors import FormeError
+from forme_sql.metrics.components import Aggregate, RowValue
+from forme_sql.sources.labels import as_label
+from forme_sql.sources.relation import Relation, kind_of
+from forme_sql.sources.times import TimeColumn
+from forme_sql.spec.timeline import Timeline
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.statement.labels import LabelPlan, in_periods
+from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.folding import Folding
+from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
+from forme_sql.statement.windows import Window, Windows
+
+# The index that `period_number` gives a row with no time or period, which makes its number 0.
+_NO_PERIOD = -1
+
+
+class EventSource:
+    """Gathers what later stages ask of one source, and then gives the stages that compute it.
+
+    Args:
+        unit: The source's unit id.
+        has_exposures: Whether a unit's rows count from its first exposure.
+        one_row: No unit has more than one row.
+
+    After `aggregate(sum_of_x, week_1)`, the last of `stages()` has the column `unit_sum_x_p1`.
+    """
+
+    def __init__(
+        self,
+        source: Relation,
+        written_in: Dialect,
+        unit: Sql,
+        timeline: Timeline,
+        as_of: date | None,
+        has_exposures: bool,
+        one_row: bool,
+    ) -> None:
+        self.source, self.name, self.table = source, source.name, f"forme_{source.name}"
+        self.unit, self.time = f"{source.name}_unit", None
+        self._written_in, self._timeline, self._has_exposures = written_in, timeline, has_exposures
+        self._folding = Folding(source.dialect, one_row)
+        self._columns = {self.unit: unit}
+        self._filters: list[Sql] = []
+        self._wanted: dict[tuple[Aggregate, Window], str] = {}
+        # For each reason that a row may be left out, the column that counts a unit's such rows.
+        self.left_out: dict[str, str] = {}
+        # Later stages merge these columns from their parts, in place of a pass over the rows.
+        self.merged: dict[str, tuple[type[exp.Func], list[str]]] = {}
+        if source.block.keys.time:
+            self.time = TimeColumn(source, source.block.keys.time)
+            self._place_by_time(self.time, as_of)
+        elif as_of:
+            raise FormeError("An as-of date needs `events.time`, to tell which rows came before.")
+        elif source.block.keys.period:
+            self._place_by_name()
+        self._count_what_is_left_out()
+
+    def _place_by_time(self, time: TimeColumn, as_of: date | None) -> None:
+        stretches = self._timeline.stretches(as_of)
+        if not stretches:
+            raise FormeError(f"No period had begun before {as_of}. Give a later as-of date.")
+        periods = {i: time.between(None, p.end) for i, p in enumerate(self._timeline.periods)}
+        kept = [time.between(*each) for each in stretches if any(each)]
+        may_be_null = not self.source.is_never_null(time.node)
+        self._place(periods, kept, time.node.is_(exp.Null()) if may_be_null else None)
+
+    def _place_by_name(self) -> None:
+        column = self.source.column_at("period")
+        named = in_named_periods(self.source, [period.name for period in self._timeline.periods])
+        is_text = kind_of(column) in ("text", None)
+        unplaced = (as_label(column) if is_text else column).is_(exp.Null())
+        may_be_null = is_text or not self.source.is_never_null(column)
+        self._place(dict(enumerate(named)), named, unplaced if may_be_null else None)
+
+    def _place(
+        self, periods: dict[int, exp.Expr], kept: list[exp.Expr], unplaced: exp.Expr | None
+    ) -> None:
+        """Rows that have no period are scanned too, so that they can be counted."""
+        if unplaced:
+            periods, kept = periods | {_NO_PERIOD: unplaced}, kept and [*kept, unplaced]
+            self._leave_out("missing_time", in_periods((_NO_PERIOD,)))
+        if len(periods) > 1:
+            self._select(period_number(self.source, periods))
+        if kept:
+            self._filters.append(self.source.dialect.operand(exp.or_(*kept)))
+
+    def _count_what_is_left_out(self) -> None:
+        experiment, count = self._timeline.experiment, len(self._timeline.periods)
+        if self.source.block.keys.variant:
+            self._select(label_of(self.source, "variant"))
+            self._leave_out("missing_variant", *self._in(experiment), ~self._has_label)
+        if self._has_exposures:
+            self._select_time()
+            later = tuple(range(experiment[0], count))
+            self._leave_out("before_exposure", *self._in(later), self._time < self._exposure)
+            if baselines := tuple(range(experiment[0])):
+                after = self._time >= self._exposure
+                self._leave_out("baseline_after_exposure", *self._in(baselines), after)
+
+    @property
+    def _time(self) -> exp.Expr:
+        return exp.column("row_time")
+
+    @property
+    def _exposure(self) -> exp.Expr:
+        return exp.column(f"exposure_for_{self.name}")
+
+    @property
+    def _has_label(self) -> exp.Expr:
+        return exp.not_(exp.column("label").is_(exp.Null()))
+
+    def _in(self, periods: tuple[int, ...]) -> list[exp.Expr]:
+        return [in_periods(periods)] if "period_number" in self._columns else []
+
+    def _select(self, column: Selected) -> None:
+        self._columns[column.name] = Sql(column.value)
+
+    def _select_time(self) -> None:
+        assert self.time
+        self._columns["row_time"] = self.source.dialect.sql(self.time.micros(self.time.axis))
+
+    def _leave_out(self, reason: str, *conditions: exp.Expr) -> None:
+        self.left_out[reason] = f"{self.name}_{reason}"
+        self._folding.count_rows(self.left_out[reason], self._folding.mask(reason, *conditions))
+
+    def _conditions(self, periods: tuple[int, ...]) -> list[exp.Expr]:
+        """What a row must meet to count in these periods."""
+        roles = {self._timeline.periods[i].role for i in periods}
+        if len(roles) > 1:
+            alike = (
+                tuple(i for i in periods if self._timeline.periods[i].role == r)
+                for r in sorted(roles)
+            )
+            return [exp.or_(*(exp.and_(*self._conditions(each)) for each in alike))]
+        conditions = self._in(periods)
+        if self.source.block.keys.variant and roles == {"experiment"}:
+            conditions.append(self._has_label)
+        if self._has_exposures:
+            # A unit with no exposure is left out later, and until then its rows are counted.
+            before = roles == {"baseline"}
+            in_order = self._time < self._exposure if before else self._time >= self._exposure
+            conditions.append(exp.or_(in_order, self._exposure.is_(exp.Null())))
+        return conditions
+
+    def _mask(self, window: Window) -> str | None:
+        name = f"in_{window.name}"
+        if name in self._folding.masks:
+            return name
+        return self._folding.mask(name, *self._conditions(window.periods))
+
+    def aggregate(self, aggregate: Aggregate, window: Window) -> str:
+        """The name of the column that will hold an aggregate over a unit's rows in a window."""
+        dialect, value = self.source.dialect, aggregate.value
+        if aggregate.function is exp.Median and not dialect.has_median:
+            raise FormeError(
+                f"{dialect.name} has no exact MEDIAN aggregate. Compute each unit's median as a "
+                "column in `events.query`, and take its MAX here."
+            )
+        if value and value.name not in self._columns:
+            bound = self.source.bind(value.node, self._written_in, value.use)
+            if self._folding.one_row and value.use == "sum" and kind_of(bound) == "integer":
+                bound = exp.cast(bound, "BIGINT")  # as SUM itself would have
+            self._columns[value.name] = dialect.sql(bound)
+        return self._wanted.setdefault((aggregate, window), f"{aggregate.name}_{window.name}")
+
+    def read_labels(self, labels: LabelPlan, windows: Windows) -> None:
+        by_periods = {window.periods: window for window in (windows.whole, *windows.periods)}
+        masks = [self._mask(by_periods[periods or ()]) for periods in labels.periods]
+        self._folding.labels(labels, masks, self._mask(windows.whole) if labels.code else None)
+
+    def read_segments(self, segments: Mapping[int, Sql]) -> None:
+        for number, value in segments.items():
+            self._columns[f"row_segment_{number}"] = value
+            self._folding.least_and_greatest(f"segment_{number}", f"row_segment_{number}", None)
+
+    def first_row(self, window: Window) -> str:
+        """The column that will hold the time of a unit's first row in a window."""
+        self._select_time()
+        name = f"{self.name}_first_row"
+        self._folding.fold(name, exp.Min, "row_time", self._mask(window), multiply=True)
+        return name
+
+    def last_row_before_exposure(self) -> str:
+        name = f"{self.name}_last_row_before"
+        self._folding.fold(name, exp.Max, "row_time", "before_exposure", multiply=True)
+        return name
+
+    def stages(self, windows: Windows) -> list[Stage]:
+        # In order of period, so that a row updates aggregates that are neighbours in memory.
+        for (aggregate, window), name in sorted(
+            self._wanted.items(), key=lambda x: x[0][1].periods
+        ):
+            parts = [self._wanted.get((aggregate, part), "") for part in windows.parts_of(window)]
+            if aggregate.merge and parts and all(parts):
+                self.merged[name] = aggregate.merge, parts
+            else:
+                self._fold(name, aggregate, window)
+        columns = [Selected(value, name) for name, value in self._columns.items()]
+        filters = [*self._filters, *self.source.filters(self._written_in)]
+        scan = ScanStage(f"{self.table}_scan", self.source.from_clause(), columns, filters)
+        return [scan, *self._folding.stages(scan.name, self.unit, self.table, self._has_exposures)]
+
+    def _fold(self, name: str, aggregate: Aggregate, window: Window) -> None:
+        if (value := aggregate.value) is None:
+            self._folding.count_rows(name, self._mask(window))
+            return
+        # Where a unit's only row is left out, so is the unit, and its value does not matter.
+        mask = None if self._folding.one_row else self._mask(window)
+        function, distinct = aggregate.function, aggregate.distinct
+        self._folding.fold(name, function, value.name, mask, distinct, _survives_multiplying(value))
+
+
+def _survives_multiplying(value: RowValue) -> bool:
+    """Whether 1 times the value is surely the value. A decimal may lose digits."""
+    if value.use == "double":
+        return True
+    if not isinstance(case := value.node, exp.Case):
+        return False
+    outcomes = [case.args.get("default"), *(arm.args["true"] for arm in case.args["ifs"])]
+    return all(outcome is None or outcome.is_int for outcome in outcomes)

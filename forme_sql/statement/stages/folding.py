@@ -1,0 +1,102 @@
+"""The two stages that fold any scan into one row a unit, for assignments and events alike."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sqlglot import exp
+
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.statement.labels import LabelPlan
+from forme_sql.statement.stages import Selected, Stage
+
+
+class Mask(NamedTuple):
+    """A column that is 1 for the rows that meet a condition, and NULL for the others."""
+
+    name: str
+    condition: Sql
+
+
+@dataclass(frozen=True)
+class RowsStage(Stage):
+    """The rows of a scan, each marked with the windows that it counts in."""
+
+    template = "rows"
+    scan: str
+    unit: str
+    needs_exposures: bool
+    columns: list[Selected]
+    masks: list[Mask]
+
+
+@dataclass(frozen=True)
+class UnitAggregatesStage(Stage):
+    """One row a unit."""
+
+    template = "unit_aggregates"
+    rows: str
+    unit: str
+    aggregates: list[Selected]
+    is_grouped: bool  # otherwise each unit has only one row already
+
+
+@dataclass
+class Folding:
+    """Gathers the masks and aggregates of one source."""
+
+    dialect: Dialect
+    one_row: bool = False
+    columns: list[Selected] = field(default_factory=list)
+    masks: dict[str, Mask] = field(default_factory=dict)
+    aggregates: list[Selected] = field(default_factory=list)
+
+    def mask(self, name: str, *conditions: exp.Expr) -> str | None:
+        """The mask of the rows that meet all of these. None where there is no condition."""
+        if conditions and name not in self.masks:
+            self.masks[name] = Mask(name, self.dialect.sql(exp.and_(*conditions)))
+        return name if conditions else None
+
+    def count_rows(self, name: str, mask: str | None) -> None:
+        count = f"COALESCE({mask or 1}, 0)" if self.one_row else f"COUNT({mask or '*'})"
+        self.aggregates.append(Selected(Sql(count), name))
+
+    def fold(
+        self,
+        name: str,
+        function: type[exp.Func],
+        value: str,
+        mask: str | None,
+        distinct: bool = False,
+        multiply: bool = False,
+    ) -> None:
+        """Aggregate one of our own columns over a unit's rows in a mask.
+
+        `multiply` says that 1 times the value is surely the value. That is faster than a CASE.
+        """
+        if mask:
+            value = f"{mask} * {value}" if multiply else f"CASE WHEN {mask} = 1 THEN {value} END"
+        if not self.one_row:
+            value = self.dialect.call(function, value, distinct)
+        elif function is exp.Count:
+            value = f"CASE WHEN {value} IS NULL THEN 0 ELSE 1 END"
+        self.aggregates.append(Selected(Sql(value), name))
+
+    def least_and_greatest(self, name: str, value: str, mask: str | None) -> None:
+        """A unit has several values if these two differ."""
+        self.fold(name, exp.Min, value, mask)
+        self.fold(f"other_{name}", exp.Max, value, mask)
+
+    def labels(self, plan: LabelPlan, masks: list[str | None], any_of_them: str | None) -> None:
+        """Each of a unit's labels, from the rows of its one of `masks`."""
+        if plan.code:
+            self.columns.append(Selected(self.dialect.sql(plan.code), "coded_label"))
+            unlisted = "CASE WHEN coded_label = 0 THEN label END"
+            self.fold("unknown_label", exp.Min, unlisted, any_of_them)
+        for name, mask in zip(plan.names, masks, strict=True):
+            self.least_and_greatest(name, "coded_label" if plan.code else "label", mask)
+
+    def stages(self, scan: str, unit: str, result: str, needs_exposures: bool) -> list[Stage]:
+        masks = list(self.masks.values())
+        rows = RowsStage(f"{result}_rows", scan, unit, needs_exposures, self.columns, masks)
+        folded = UnitAggregatesStage(result, rows.name, unit, self.aggregates, not self.one_row)
+        return [rows, folded]

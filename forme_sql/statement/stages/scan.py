@@ -1,0 +1,75 @@
+"""The scan of one source: the only place where the statement names it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from forme_sql.sources.labels import as_label, named_periods
+from forme_sql.sources.relation import Relation, kind_of
+from forme_sql.sql.dialects import Sql
+from forme_sql.statement.stages import Selected, Stage
+
+# Past this, a double cannot tell neighbouring integers apart.
+_LAST_EXACT_INTEGER = 2**53
+
+
+@dataclass(frozen=True)
+class ScanStage(Stage):
+    """One row for each row of the source that passes the filters."""
+
+    template = "scan"
+    source: Sql
+    columns: list[Selected]
+    filters: list[Sql]
+
+
+@dataclass(frozen=True)
+class UnitIds:
+    by_source: dict[str, Sql]
+    # The condition on `unit_id` that an id may have been matched wrongly, or missed.
+    unmatchable: exp.Expr | None
+
+
+def unit_ids(sources: Sequence[Relation]) -> UnitIds:
+    """Each source's unit id, all in one type, so that distinct ids never meet in a join.
+
+    Integer ids in one source and text ids in another both become text.
+    """
+    columns = [source.unit() for source in sources]
+    kinds, unit_id = {kind_of(column) for column in columns}, exp.column("unit_id")
+    ids: list[exp.Expr] = list(columns)
+    unmatchable: exp.Expr | None = None
+    if len(columns) > 1 and (len(kinds) > 1 or None in kinds):
+        ids = [_blank_as_null(exp.cast(column, "TEXT")) for column in columns]
+        if None not in kinds:
+            # As text, `007` and `7.0` would miss the integer 7 without a word.
+            unmatchable = exp.or_(unit_id.like("0_%"), unit_id.like("%.%"))
+    elif kinds == {"float"}:
+        unmatchable = exp.Abs(this=unit_id) >= _LAST_EXACT_INTEGER
+    elif kinds == {"text"}:
+        ids = [_blank_as_null(column) for column in columns]
+    return UnitIds(
+        {s.name: s.dialect.sql(x) for s, x in zip(sources, ids, strict=True)}, unmatchable
+    )
+
+
+def label_of(source: Relation, key: str) -> Selected:
+    return Selected(source.dialect.sql(as_label(source.column_at(key))), "label")
+
+
+def in_named_periods(source: Relation, names: Sequence[str | None]) -> list[exp.Expr]:
+    """For each period, the condition that the source's `period` column names it."""
+    return named_periods(source.column_at("period"), [name or "" for name in names])
+
+
+def period_number(source: Relation, conditions: dict[int, exp.Expr]) -> Selected:
+    """The number, from 1, of the first period whose condition holds. Keys are indices."""
+    choice = exp.Case()
+    for index, condition in conditions.items():
+        choice.when(condition, exp.Literal.number(index + 1), copy=False)
+    return Selected(source.dialect.sql(choice), "period_number")
+
+
+def _blank_as_null(text: exp.Expr) -> exp.Expr:
+    return exp.Nullif(this=text, expression=exp.Literal.string(""))

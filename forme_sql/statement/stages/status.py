@@ -1,0 +1,124 @@
+"""Each unit's group, and whether it is analysed or why it is left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sqlglot import exp
+
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.statement.labels import LabelPlan
+from forme_sql.statement.stages import Selected
+from forme_sql.statement.stages.events import EventSource
+from forme_sql.statement.stages.units import first_known
+
+
+class Exclusion(NamedTuple):
+    condition: Sql
+    status: str
+
+
+@dataclass(frozen=True)
+class GroupColumns:
+    per_unit: list[Selected]  # for the components stage
+    keys: list[str]  # what the moments are grouped by
+    shown: list[Selected]  # what the output says of each group, beside its keys
+    hidden_keys: list[str]  # grouped by, and shown under other names
+
+
+def exclusions(
+    labels: LabelPlan,
+    dialect: Dialect,
+    unmatchable: exp.Expr | None,
+    without_assignments: tuple[EventSource, str] | None,
+    has_exposures: bool,
+    too_late: exp.Expr | None,
+) -> list[Exclusion]:
+    """The reasons to leave a unit out. The first that holds is its status.
+
+    Args:
+        unmatchable: The condition that a unit's id cannot be matched safely.
+        without_assignments: Where the events alone say who the units are: their source, and the
+            column that counts a unit's rows in the experiment periods.
+        too_late: The condition that a unit was first exposed too late.
+    """
+    reasons: list[tuple[object, str]] = [("unit_id IS NULL", "missing_unit")]
+    reasons.append((unmatchable and dialect.sql(unmatchable), "unmatchable_unit"))
+    if without_assignments:
+        source, rows = without_assignments
+        for reason, count in reversed(source.left_out.items()):
+            reasons.append((f"{rows} = 0 AND {count} > 0", reason))
+        reasons.append((f"{rows} = 0", "no_experiment_rows"))
+    else:
+        reasons.append(("assigned_unit IS NULL", "unassigned"))
+    reasons.append((too_late and dialect.sql(too_late), "exposed_too_late"))
+    if labels.periods:
+        conflicts = [f"{name} <> other_{name}" for name in labels.names]
+        conflicts += [f"{_fitting_group(labels)} IS NULL"] * bool(labels.groups)
+        reasons += [
+            (labels.code and "unknown_label IS NOT NULL", labels.unknown),
+            (f"{first_known(labels.names)} IS NULL", "missing_variant"),
+            (" OR ".join(conflicts), "conflicting_variants"),
+        ]
+    reasons.append((has_exposures and "first_exposure IS NULL", "missing_time"))
+    return [Exclusion(Sql(condition), status) for condition, status in reasons if condition]
+
+
+def group_columns(labels: LabelPlan, dialect: Dialect, bucket: exp.Expr | None) -> GroupColumns:
+    """The columns that say which group a unit is in. A history's groups are its `bucket`s."""
+    if not labels.periods:
+        number = Selected(dialect.sql(bucket) if bucket else 1, "group_number")
+        return GroupColumns([number], [number.name], [], [])
+    return _listed(labels, dialect) if labels.groups else _to_be_inferred(labels)
+
+
+def _listed(labels: LabelPlan, dialect: Dialect) -> GroupColumns:
+    columns = [Selected(_fitting_group(labels), "group_number"), Selected(*["unknown_label"] * 2)]
+    if labels.may_fit_several:
+        differs = f"{_fitting_group(labels)} <> {_fitting_group(labels, last=True)}"
+        columns.append(Selected(Sql(f"CASE WHEN {differs} THEN 1 ELSE 0 END"), "fits_several"))
+    name = exp.Case(this=exp.column("group_number"))
+    for number, group in enumerate(labels.groups, start=1):
+        name.when(exp.Literal.number(number), exp.Literal.string(group), copy=False)
+    shown = [Selected(dialect.sql(name), "group_name")]
+    return GroupColumns(columns, [column.name for column in columns], shown, [])
+
+
+def _to_be_inferred(labels: LabelPlan) -> GroupColumns:
+    names = labels.names
+    other = _first_that_holds([(f"{name} <> other_{name}", f"other_{name}") for name in names])
+    columns = [Selected(other, "conflicting_label"), *(Selected(name, name) for name in names)]
+    variants = [f"variant_{i + 1}" for i in range(len(names))]
+    if not labels.by_first_variant:
+        return GroupColumns(
+            columns, ["conflicting_label"], [*map(Selected, names, variants)], names
+        )
+    first_period = _first_that_holds([(f"{n} IS NOT NULL", i + 1) for i, n in enumerate(names)])
+    columns += [
+        Selected(first_period, "first_period"),
+        Selected(first_known(names), "first_variant"),
+    ]
+    mixed = " OR ".join(f"MIN({name}) <> MAX({name})" for name in names)
+    shown = [
+        Selected(Sql(f"MIN({name})"), each) for name, each in zip(names, variants, strict=True)
+    ]
+    shown.append(Selected(Sql(f"CASE WHEN {mixed} THEN 1 ELSE 0 END"), "mixes_sequences"))
+    return GroupColumns(columns, ["conflicting_label"], shown, ["first_period", "first_variant"])
+
+
+def _fitting_group(labels: LabelPlan, last: bool = False) -> Sql:
+    """The number of the first listed group that a unit fits. A missed period fits any variant."""
+    fits = [
+        (
+            " AND ".join(
+                f"COALESCE({n}, {c}) = {c}" for n, c in zip(labels.names, codes, strict=True)
+            ),
+            i,
+        )
+        for i, codes in enumerate(labels.groups.values(), start=1)
+    ]
+    return _first_that_holds(fits[::-1] if last else fits)
+
+
+def _first_that_holds(choices: Sequence[tuple[str, object]]) -> Sql:
+    return Sql(f"CASE {' '.join(f'WHEN {test} THEN {value}' for test, value in choices)} END")

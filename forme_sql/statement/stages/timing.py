@@ -1,0 +1,59 @@
+"""Summaries of when units entered and had rows, for the checks of ramps and of clocks."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from forme_sql.sources.times import TimeColumn, zone_doubt
+from forme_sql.sql.dialects import Sql
+from forme_sql.statement.stages import Selected
+from forme_sql.statement.stages.events import EventSource
+from forme_sql.statement.windows import Window
+
+_SECOND = 1_000_000
+_DAY = 86_400 * _SECOND
+# Where the experiment is in UTC, a zone-less time could be in any zone up to this far behind.
+_FURTHEST_ZONE = 12 * 3_600
+
+
+@dataclass
+class Timing:
+    per_unit: list[Selected] = field(default_factory=list)
+    totals: list[Selected] = field(default_factory=list)
+
+    def add_entry(self, entry: str, near: datetime | None, double: Sql) -> None:
+        """Moments of the day of entry, counted from `near` so that squares keep their digits."""
+        origin = int((near or datetime(2026, 1, 1)).timestamp()) * _SECOND
+        self.per_unit.append(
+            Selected(Sql(f"CAST({entry} - {origin} AS {double}) / {_DAY}"), "entry_day")
+        )
+        self._total("COUNT(entry_day)", "units_entered")
+        self._total("SUM(entry_day)", "entry_days")
+        self._total("SUM(entry_day * entry_day)", "entry_days_squared")
+
+    def add_clocks(self, source: EventSource, exposures: TimeColumn, whole: Window) -> None:
+        """How far each unit's nearest rows are from its exposure, and their times of day."""
+        assert source.time
+        name, exposure = source.name, f"exposure_for_{source.name}"
+        before, after = source.last_row_before_exposure(), source.first_row(whole)
+        self.per_unit += [
+            Selected(Sql(f"{exposure} - {before}"), f"{name}_gap_before"),
+            Selected(Sql(f"{after} - {exposure}"), f"{name}_gap_after"),
+        ]
+        self._total(source.source.dialect.text(source.time.axis.zone), f"{name}_clock_zone")
+        self._count(f"{name}_gap_before < {_DAY}", f"{name}_cut_within_a_day")
+        for side, time in (("before", before), ("after", after)):
+            self.per_unit.append(Selected(Sql(f"MOD({time}, {_DAY})"), f"{name}_clock_{side}"))
+            self._total(f"MIN({name}_clock_{side})", f"{name}_least_clock_{side}")
+            self._total(f"MAX({name}_clock_{side})", f"{name}_greatest_clock_{side}")
+        doubt = zone_doubt(source.time, exposures)
+        if doubt is not None and doubt >= 0:
+            reach = (doubt or _FURTHEST_ZONE) * _SECOND
+            self._count(f"{name}_gap_before <= {reach}", f"{name}_cut_by_zone")
+        elif doubt is not None:
+            self._count(f"{name}_gap_after < {-doubt * _SECOND}", f"{name}_added_by_zone")
+
+    def _count(self, condition: str, name: str) -> None:
+        self._total(f"COUNT(CASE WHEN {condition} THEN 1 END)", name)
+
+    def _total(self, value: str, name: str) -> None:
+        self.totals.append(Selected(Sql(value), name))
