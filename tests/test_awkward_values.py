@@ -206,7 +206,7 @@ def test_a_label_in_another_case_is_never_a_third_variant(groups):
         ("userId", "group", "order"),
         ("User ID", "select", "Revenue (USD)"),
         ("unit_id", "label", "period_number"),
-        ("event_unit", "status", "row_x"),
+        ("events_unit", "status", "row_x"),
         ("a.b", "units", 'say "x"'),
     ],
 )

@@ -16,14 +16,14 @@ _BOUNDARIES = "A period holds start <= time < end, in UTC for times with a zone.
 
 
 @dataclass(frozen=True)
-class Timeline:
+class Schedule:
     lines: Lines = field(default_factory=list)
     experiment_periods: int = 1
     has_baseline: bool = False
     variants: frozenset[str] = frozenset()  # those of the experiment periods, where known
 
 
-def named_periods(data: Data, roles: Roles, swaps: bool, spelled: int = 0) -> Timeline:
+def named_periods(data: Data, roles: Roles, swaps: bool, spelled: int = 0) -> Schedule:
     """`spelled` is the number of periods that labels such as AB and BA spell, if they do."""
     variants = _variants_by_period(data, roles)
     names = [*variants]
@@ -64,10 +64,10 @@ def named_periods(data: Data, roles: Roles, swaps: bool, spelled: int = 0) -> Ti
             *switched_off([f"periods: {listing(names)}", *_named_lines(found)]),
         ]
     compared = frozenset().union(*(variants[name] for name in running))
-    return Timeline(lines, len(running), bool(before), compared)
+    return Schedule(lines, len(running), bool(before), compared)
 
 
-def undated_periods(data: Data, roles: Roles, mixed: int, spelled: int) -> Timeline:
+def undated_periods(data: Data, roles: Roles, mixed: int, spelled: int) -> Schedule:
     """Periods that lack their dates, so that an analysis stops until the user gives them."""
     assert roles.time
     first, last = _days(data, roles.time)
@@ -80,10 +80,10 @@ def undated_periods(data: Data, roles: Roles, mixed: int, spelled: int) -> Timel
     )
     names = [f"period{number + 1}" for number in range(spelled or 2)]
     lines = ["periods:", *indented(f"- {{name: {name}}}" for name in names)]
-    return Timeline([*question(why), *lines], len(names))
+    return Schedule([*question(why), *lines], len(names))
 
 
-def history_periods(data: Data, time: str) -> Timeline:
+def history_periods(data: Data, time: str) -> Schedule:
     """The latest weeks, or shorter periods where there are too few, for a plan to learn from."""
     start, last = _days(data, time)
     # The export may have cut the last day short, so it is left out where there are days to spare.
@@ -97,7 +97,7 @@ def history_periods(data: Data, time: str) -> Timeline:
         periods.append(f"- {{name: {name}, {dates}{role}}}")
     why = f"the latest stretch of history. Make these as long as the experiment's. {_BOUNDARIES}"
     lines = [*guess(why), "periods:", *indented(periods)]
-    return Timeline(lines, has_baseline=count == _HISTORY_PERIODS)
+    return Schedule(lines, has_baseline=count == _HISTORY_PERIODS)
 
 
 def _variants_by_period(data: Data, roles: Roles) -> dict[str, set[str]]:

@@ -14,6 +14,8 @@ from forme_sql.stats.findings import EVERY_VERDICT, Finding, Severity
 
 # Leaving out up to this share of units or rows is routine.
 _MANY = 0.01
+# So few units with a stray label are a slip, however small the experiment.
+_FEW = 10
 # With no id on this share of the rows, the units that have one are a select few.
 _MOST = 0.5
 # An experiment may have a small part of the traffic, and few of its units may have an event. So
@@ -27,6 +29,8 @@ class Account(NamedTuple):
     excluded: dict[str, int]
     rows_left_out: dict[str, int]
     unknown_labels: Counter[str]
+    # The units that have a stray label beside a real one, as a share of the units or of the rows.
+    partly_stray: float
 
 
 def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> Account:
@@ -46,7 +50,15 @@ def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> A
         if label and status[row].startswith("unknown"):
             unknown[label] += int(units[row])
     rows = {why: int((output.count(f"rows_{why}") * overall).sum()) for why in _ROW_REASONS}
-    account = Account(analyzed, excluded, {why: n for why, n in rows.items() if n}, unknown)
+    mixed = columns.counts("has_listed_label_too") > 0
+    for row, stray in strays.items():
+        mixed[row] = bool(stray.label) and columns.labels("status")[row] == "conflicting_variants"
+    sizes = units, output.count("event_rows") * overall
+    partly_stray = max(
+        n[mixed].sum() / max(n[mixed | (status == "analyzed")].sum(), 1) for n in sizes
+    )
+    rows = {why: n for why, n in rows.items() if n}
+    account = Account(analyzed, excluded, rows, unknown, partly_stray)
     _refuse_bad_units(layout, account, repeated=bool(output.count("repeated_units").any()))
     return account
 
@@ -137,6 +149,9 @@ def exclusion_checks(
         "If a label is a real variant, list it under `groups`. Otherwise filter it out with "
         "`where`.",
         routine=0,
+        # A group of its own leaves the others fair. A label that strikes some of a unit's rows
+        # takes out the busiest units first.
+        grave=0 if account.partly_stray > _MANY and account.unknown_labels.total() > _FEW else 1,
     )
     add(
         "missing_values",

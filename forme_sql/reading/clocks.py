@@ -39,7 +39,9 @@ def read_as_days(source: SourceBlock, keys: dict[str, str]) -> Finding:
 
 def check_clocks(output: StatementOutput, active_units: int) -> list[Finding]:
     found = (
-        _daily_rows(output, source) or _zone(output, source, active_units)
+        _daily_rows(output, source)
+        or _zone(output, source, active_units)
+        or _rounded_rows(output, source, active_units)
         for source in output.layout.sources.values()
     )
     return [finding.voiding(*EVERY_VERDICT) for finding in found if finding]
@@ -75,6 +77,20 @@ def _daily_rows(output: StatementOutput, source: SourceBlock) -> Finding | None:
         f"{_spelled(keys or {'time_format': 'date'})} under `{source.name}`."
     )
     return Finding("clocks", Severity.GRAVE if keys else Severity.NOTABLE, message)
+
+
+def _rounded_rows(
+    output: StatementOutput, source: SourceBlock, active_units: int
+) -> Finding | None:
+    rounded, cut = (_units(output, source, f"cut_{x}") for x in ("on_the_hour", "within_a_day"))
+    if rounded <= max(cut / 2, _MANY * active_units, _FEWEST_UNITS):
+        return None
+    message = (
+        f"The times in {source.keys.time!r} seem rounded, and {counted(rounded, 'unit')} lost a "
+        "row that may have come after the exposure. If they stand for days, add `time_format: "
+        f"date` under `{source.name}`. If for hours, round the exposures down too, in `query`."
+    )
+    return Finding("clocks", Severity.NOTABLE, message)
 
 
 def _zone(output: StatementOutput, source: SourceBlock, active_units: int) -> Finding | None:

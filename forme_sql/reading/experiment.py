@@ -87,7 +87,13 @@ def _entry_times(
     output: StatementOutput, design: Design, group_of_row: dict[int, int]
 ) -> list[Finding]:
     if "units_entered" not in output.columns:
-        return []
+        if len({group.share for group in design.groups}) == 1:
+            return []
+        message = (
+            "Not tested: nothing says when units entered. If the shares were ramped up to these, "
+            "the result is biased. To tell, add `assignments.time`."
+        )
+        return [Finding("entry_times", Severity.NOT_TESTED, message)]
     rows, groups = list(group_of_row), list(group_of_row.values())
     units, sums, squares = (
         np.bincount(groups, output.count(name)[rows], len(design.groups)).astype(float)
@@ -95,7 +101,8 @@ def _entry_times(
     )
     assignments = output.layout.assignments
     are_exposures = bool(assignments and assignments.keys.time)
-    return [check_entry_times(design, EntryTimes(units, sums, squares, are_exposures))]
+    entry = EntryTimes(units, sums, squares, are_exposures)
+    return [check_entry_times(design, entry, int(output.count("units")[rows].sum()))]
 
 
 def _old_caps(output: StatementOutput) -> list[Finding]:

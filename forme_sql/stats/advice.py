@@ -25,7 +25,10 @@ CONFOUNDED = (
 
 @np.errstate(all="ignore")
 def traffic_saved(fitter: Fitter, name: ModelName) -> Array:
-    """(S, E): 1 - a term's variance / that of a plain A/B test on the same units and periods."""
+    """(S, E): 1 - a term's variance / that of a plain A/B test on the same units and periods.
+
+    It is defined in docs/mathematics.md#traffic-saved.
+    """
     model, variances = fitter.models[name], fitter.fit(name).variances
     if name == "by_period":
         return np.full(variances.shape, np.nan)

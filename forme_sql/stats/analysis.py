@@ -85,7 +85,14 @@ def analyze_moments(
     settings: Settings,
     of_the_data: Sequence[Finding] = (),
 ) -> ResultRows:
-    """Analyse all units, `breakdowns[0]`, and each segment. `of_the_data` was found in reading."""
+    """Every row of a result.
+
+    Args:
+        breakdowns: The moments of all units, and then those of each segment.
+        of_the_data: What was found in reading the moments, which may take verdicts away.
+
+    One metric of an A/B test gives two cells, an estimate on each scale, the checks and a decision.
+    """
     everyone, *segments = breakdowns
     require_models(design, everyone.metrics.values(), settings.model)
     found = {

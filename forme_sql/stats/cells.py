@@ -2,6 +2,8 @@
 
 Axes are those of `forme_sql.moments`, and C for columns. A column has one cell in each group:
 it is a window, a window within one stratum, or a covariate.
+
+The equations are in docs/mathematics.md#cells.
 """
 
 from dataclasses import dataclass, replace
@@ -75,7 +77,8 @@ def counts_absent_units(moments: Moments) -> bool:
 
 
 def _counts_absent_units(window: MetricWindow) -> bool:
-    # Absent units shrink all means by one factor. Any means will do, if no two of them cancel.
+    # Adding absent units shrinks every mean by the same factor, so halve them all and see if the
+    # metric moves. The means to start from are irrational, so that no two cancel by chance.
     means = np.pi ** np.sqrt(np.arange(1.0, len(window.variables) + 1))
     before, after = evaluate(window.formula, np.stack([means, means / 2]))[0]
     return not (is_per_active(window) and np.isclose(before, after, rtol=1e-9, equal_nan=True))
@@ -83,11 +86,19 @@ def _counts_absent_units(window: MetricWindow) -> bool:
 
 @np.errstate(all="ignore")
 def measure(moments: Moments, weights: Array | None = None) -> Measurement:
-    """Apply the delta method. `weights` (S, W) multiply each window's means first."""
+    """Apply the delta method: y = f(mean of z), and Σ = ∇f · Cov(z) · ∇fᵀ.
+
+    Args:
+        moments: One metric's, for each slice and group.
+        weights: (S, W). They multiply each window's means first.
+
+    Three units with the sum 9 and the sum of squares 45 give, for `SUM(x) / UNITS()`, a cell with
+    the value 3 and Σ = 9.
+    """
     units, present = moments.units.sum(axis=2), moments.present.sum(axis=2)
     sums, products = moments.sums.sum(axis=2), moments.products.sum(axis=2)
     raw = rounding.uncentre(moments.centring, units, sums, products)
-    # All groups together follow the groups, as one more.
+    # One more group is added at the end, which holds all the units. It gives the windows' levels.
     means = ratio(_with_total(raw.sums), _with_total(units)[..., None])
 
     values = np.empty((*means.shape[:2], len(moments.windows)), dtype=means.dtype)

@@ -1,4 +1,7 @@
-"""Checks of what each metric's models and method assume."""
+"""Checks of what each metric's models and method assume.
+
+The equations are in docs/mathematics.md#checks.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +17,7 @@ from forme_sql.stats.findings import WARNING_LEVEL, Comparison, Finding, PValueC
 from forme_sql.stats.fitter import Fitter, spread_loadings
 from forme_sql.stats.gls import Regression
 from forme_sql.stats.inference import p_all_equal, p_all_zero, p_balanced
-from forme_sql.stats.models import fullest_model, with_role
+from forme_sql.stats.models import with_role
 
 # Carry-over is common enough, and hard enough to see, that weaker evidence of it counts as grave.
 MODEL_LEVEL = 0.01
@@ -58,11 +61,13 @@ def p_baseline_balance(fitter: Fitter) -> Array | None:
 
 
 def p_carryover(fitter: Fitter) -> Array | None:
+    """(S,): test for carry-over. Each period has its own effect, so fading cannot mimic it."""
     if "carryover" not in fitter.models:
         return None
-    terms = fitter.models["carryover"].terms
-    carried = [e for e, term in enumerate(terms) if term.kind == "carryover"]
-    return p_all_zero(fitter.fit("carryover"), carried)
+    model, fit = fitter.fullest
+    if fitter.method == "paper":
+        model, fit = fitter.models["carryover"], fitter.fit("carryover")
+    return p_all_zero(fit, [e for e, term in enumerate(model.terms) if term.kind == "carryover"])
 
 
 def p_equal_effects(fitter: Fitter, treatment: str | None = None) -> Array:
@@ -71,9 +76,8 @@ def p_equal_effects(fitter: Fitter, treatment: str | None = None) -> Array:
     carried = p_carryover(fitter)
     if carried is not None and (lingers := carried < WARNING_LEVEL).any():
         # Carry-over would pass for a change with time, so it is allowed for where it shows.
-        model = fullest_model(fitter.design, fitter.moments.windows)
-        fit = fitter.regress(model, fitter.method)[0].absolute()
-        effects, lifts = np.where(lingers, fitter.p_steady(model, fit, treatment), (effects, lifts))
+        allowed_for = fitter.p_steady(*fitter.fullest, treatment)
+        effects, lifts = np.where(lingers, allowed_for, (effects, lifts))
     return np.where(effects < WARNING_LEVEL, np.fmax(effects, lifts), effects)
 
 

@@ -15,7 +15,7 @@ from forme_sql.stats.findings import GRAVE_LEVEL, WARNING_LEVEL
 from forme_sql.stats.gls import CLEAR_OF_ZERO, Fit, Reference, Regression
 from forme_sql.stats.inference import p_all_equal
 from forme_sql.stats.linalg import Index, Mask, ratio
-from forme_sql.stats.models import Model, find_models, with_role
+from forme_sql.stats.models import Model, find_models, fullest_model, with_role
 
 
 class Fitter:
@@ -59,6 +59,12 @@ class Fitter:
         thin = np.zeros(cells.level.shape, dtype=bool)
         thin[:, windows] = periods.thin(cells.select(windows))
         return thin
+
+    @cached_property
+    def fullest(self) -> tuple[Model, Fit]:
+        """The model with carry-over and an effect for each period, and its absolute fit."""
+        model = fullest_model(self.design, self.moments.windows)
+        return model, self.regress(model, self.method)[0].absolute()
 
     @cached_property
     def proportional(self) -> Mask:
@@ -140,7 +146,11 @@ class Fitter:
         return cells, reference
 
     def splits(self, model: Model) -> bool:
-        """Whether `precision` applies. Over several periods, more presence means more effect."""
+        """Whether `precision` can fit this model, by giving each presence pattern its own cells.
+
+        It cannot where a window spans several periods. A unit that is present for longer collects
+        more of the effect there, so the patterns do not share one.
+        """
         return not set(model.windows) & set(with_role(self.moments.windows, "whole"))
 
     @np.errstate(all="ignore")

@@ -2,6 +2,8 @@
 
 The mean of a cell is μ + loadings · δ, or μ + |control| · loadings · δ on the relative scale,
 with a free μ for each column. E is the number of terms δ.
+
+The equations are in docs/mathematics.md#methods.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +21,8 @@ from forme_sql.stats.weights import Weights, weigh
 SCALES: tuple[Scale, ...] = ("absolute", "relative")
 # A relative effect needs a control mean this many standard errors from zero.
 CLEAR_OF_ZERO = 3.0
+# A level with a standard error this many times another's is barely known beside it.
+VAGUER = 3.0
 MOST_STEPS = 60
 
 
@@ -116,9 +120,14 @@ class Regression:
         variance = diagonal(self._by_group(influence).sum(axis=1))
         margin = CLEAR_OF_ZERO * np.sqrt(np.abs(variance)) * ~self.weights.blind[:, None]
         clear = np.abs(control) > margin
-        # A period that has only just begun is near zero, and must not cost the others their lift.
+        # A period that has only just begun has a level that is near zero, or barely known. It
+        # must not cost the other periods their lift.
         largest = (self._moves * (np.abs(control) * clear)[:, None]).max(axis=-1, initial=0)
         small = (np.abs(control) + margin)[:, None] < largest[..., None]
+        tightest = np.where(self._moves & clear[:, None], margin[:, None], np.inf).min(
+            axis=-1, initial=np.inf
+        )
+        small |= margin[:, None] > VAGUER * tightest[..., None]
         # A term with no relative effect stays absolute, so that it cannot disturb the others.
         relative = self._estimable & (clear[:, None] | small | ~self._moves).all(axis=-1)
         start[:, self._size :] /= np.where(relative, self._average(np.abs(control)), 1)

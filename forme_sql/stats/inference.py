@@ -1,4 +1,7 @@
-"""Intervals, p-values and tests. NaN goes in and comes out where there is no answer."""
+"""Intervals, p-values and tests. NaN goes in and comes out where there is no answer.
+
+The equations are in docs/mathematics.md#lifts and docs/mathematics.md#sequential-intervals.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

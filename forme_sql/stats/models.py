@@ -1,6 +1,8 @@
 """The models: which windows each reads, and which effects move each of its cells.
 
 A cell's mean is its window's own control mean plus those effects.
+
+The equations are in docs/mathematics.md#models.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""How a metric's experiment periods differ in size, as when the last one has only just begun."""
+"""How a metric's experiment periods differ in size, as when the last one has only just begun.
+
+The equations are in docs/mathematics.md#periods-of-unlike-size.
+"""
 
 import numpy as np
 

@@ -1,6 +1,8 @@
 """Checks of who shows up, and of the units that a metric rests on.
 
 A mean over the active units compares unlike sets of units if the variant changes who is active.
+
+The equations are in docs/mathematics.md#checks.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,9 @@
-"""Checks of the whole experiment: the groups' sizes, and when their units entered."""
+"""Checks of the whole experiment: the groups' sizes, and when their units entered.
 
+The equations are in docs/mathematics.md#checks.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +11,7 @@ from scipy import special
 
 from forme_sql.design import Design
 from forme_sql.formula import Array
-from forme_sql.stats.findings import EVERY_VERDICT, Finding, PValueCheck
+from forme_sql.stats.findings import EVERY_VERDICT, Finding, PValueCheck, Severity
 from forme_sql.stats.linalg import ratio
 
 # Groups that enter closer together than this, in days, differ by a delay in logging at most.
@@ -15,6 +19,8 @@ _LEAST_GAP = 10 / (24 * 60)
 # A variant that makes units more active brings their first rows forward, but by less than this
 # many standard deviations. A ramp from 10% to 50% moves them by 0.8.
 _LEAST_GAP_OF_FIRST_ROWS = 0.3
+# Where fewer of the units than this have a row, as in a table of orders, a first row is an outcome.
+_MOST_UNITS = 0.8
 RAMP_ADVICE = (
     "Analyse only the units that first entered while the shares were the same, by selecting them "
     "in `query`."
@@ -60,8 +66,11 @@ def check_sample_ratio(design: Design, units: Array) -> Finding:
 
 
 @np.errstate(all="ignore")
-def check_entry_times(design: Design, entry: EntryTimes) -> Finding:
-    """An analysis of variance of entry times. Groups differ in them where the shares changed."""
+def check_entry_times(design: Design, entry: EntryTimes, units: int) -> Finding:
+    """An analysis of variance of entry times. Groups differ in them where the shares changed.
+
+    `units` counts all that are analysed, whether or not their time of entry is known.
+    """
     filled = entry.units > 0
     means, total = ratio(entry.sums, entry.units), entry.units.sum()
     early, late = np.nanargmin(np.where(filled, means, np.nan)), np.where(filled, means, -np.inf)
@@ -78,5 +87,8 @@ def check_entry_times(design: Design, entry: EntryTimes) -> Finding:
         f"change, as in a ramp, and it biases the comparison. {RAMP_ADVICE}",
     )
     finding = test.judge(p_value if gap > _LEAST_GAP else 1)
-    certain = entry.are_exposures or gap > _LEAST_GAP_OF_FIRST_ROWS * np.sqrt(variance)
-    return finding.voiding(*EVERY_VERDICT) if certain else finding
+    is_wide = gap > _LEAST_GAP_OF_FIRST_ROWS * np.sqrt(variance) and total > _MOST_UNITS * units
+    if entry.are_exposures or is_wide or finding.severity <= Severity.NONE:
+        return finding.voiding(*EVERY_VERDICT)
+    doubt = "These are the times of first rows, which the variant can move too. To tell, add"
+    return replace(finding, message=f"{finding.message} {doubt} `assignments.time`.")

@@ -1,4 +1,7 @@
-"""Tests across the values of a segment."""
+"""Tests across the values of a segment.
+
+The equations are in docs/mathematics.md#checks.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""The check that a metric has enough units for how skewed it is."""
+"""The check that a metric has enough units for how skewed it is.
+
+The equations are in docs/mathematics.md#checks.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Cells that use presence patterns. A stratum (axis L) is one pattern, or several rare ones."""
+"""Cells that use presence patterns. A stratum (axis L) is one pattern, or several rare ones.
+
+The equations are in docs/mathematics.md#stratified.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

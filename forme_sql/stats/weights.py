@@ -1,4 +1,7 @@
-"""Which cells a fit uses, and how it weighs them."""
+"""Which cells a fit uses, and how it weighs them.
+
+The equations are in docs/mathematics.md#robust.
+"""
 
 from typing import NamedTuple
 

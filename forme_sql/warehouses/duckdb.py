@@ -99,7 +99,8 @@ class DuckDB(Driver):
 
     @contextmanager
     def _failures(self, hint: str = "") -> Iterator[None]:
-        import duckdb
+        with self._needs_package():
+            import duckdb
 
         about_input = (
             duckdb.Error,  # itself, and no subclass, for a damaged Parquet file

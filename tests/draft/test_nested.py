@@ -80,7 +80,11 @@ def test_a_key_with_a_space_can_be_named(path, form):
 @pytest.mark.parametrize("key", ["unit", "metrics"])
 def test_a_field_that_does_not_exist_is_named(key):
     spec = experiment("p.{}".format, file=save(rows(lambda month: f"2026-0{month}-20")))
-    spec[key] = "p.user_id" if key == "unit" else {"y": "AVG(p.user_id)"}
+    spec |= (
+        {"unit": "p.user_id", "metrics": {"y": "AVG(p.y)"}}
+        if key == "unit"
+        else {key: {"y": "AVG(p.user_id)"}}
+    )
     with pytest.raises(FormeError, match=r"no column 'p\.user_id'\. Did you mean 'p\.user id'"):
         forme_sql.analyze(spec)
 

@@ -212,3 +212,57 @@ def test_only_a_failure_exits_3_under_strict(tmp_path, treated_units, status, co
     assert done.exit_code == code
     assert statuses(forme_sql.analyze(tmp_path / "test.yml")) == {"sample_ratio": status}
     assert "Group 'C' has" in done.output or "Group 'T' has" in done.output
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_stray_label_on_some_rows_of_one_arm_is_no_loss(rng, listed):
+    unit = np.repeat(np.arange(8_000), rng.geometric(0.1, 8_000))
+    arm = np.where(unit % 2, "T", "C").astype(object)
+    arm[(arm == "T") & (rng.random(len(arm)) < 0.002)] = "undefined"
+    keys = {"groups": {"C": {"variants": "C"}, "T": {"variants": "T"}}} if listed else {}
+    result = analyze(ab_spec(shop.PER_UNIT, **keys), pd.DataFrame({"id": unit, "arm": arm, "x": 1}))
+    assert (verdicts(result), statuses(result)["unknown_labels"]) == (["inconclusive"], "failed")
+
+
+def test_a_period_with_a_handful_of_active_units_leaves_the_lift(rng):
+    groups = groups_of("CC TT", 4_000)
+    values = spending(rng, groups, 0.4)
+    values[6:, 1] = np.nan
+    values[:6, 1] = [0.1, 0.1, 0.2, 0.2, 9, 9]
+    assert headline(run(groups, values, "AVG(x)")).estimate == pytest.approx(0.4, abs=0.08)
+
+
+def test_a_fading_effect_is_not_taken_for_carry_over(rng):
+    groups = groups_of("CC CT TC TT", 20_000)
+    values = 10 + rng.normal(0, 1, (20_000, 1)) + rng.normal(0, 3, (20_000, 2))
+    assert statuses(run(groups, values + treated(groups) * [1, 0])) == {"equal_effects": "failed"}
+
+
+def timed(groups, **assignment_keys):
+    keys = shop.spec(groups, periods=[{"name": "all", "start": "2026-03-01", "end": "2026-04-01"}])
+    keys["assignments"] |= assignment_keys
+    return keys | {"events": {"table": "events", "time": "t"}}
+
+
+def test_a_variant_that_brings_orders_forward_is_not_taken_for_a_ramp(rng):
+    groups = np.where(np.arange(20_000) % 10, "C", "T")
+    units = shop.assigned(groups)
+    days = rng.exponential(np.where(groups == "T", 10, 80))
+    orders = units.assign(x=1, t=pd.Timestamp("2026-03-01") + pd.to_timedelta(days, unit="D"))
+    keys = timed(groups) | {
+        "groups": {"C": {"variants": "C", "share": 0.9}, "T": {"variants": "T"}}
+    }
+    result = analyze(keys, orders[["id", "t", "x"]], units)
+    assert (verdicts(result), statuses(result)["entry_times"]) == (["win"], "warning")
+
+
+def test_events_rolled_up_by_the_hour_are_pointed_out_and_the_advice_mends_them(rng):
+    groups = groups_of("C T", 400)
+    seen = pd.Timestamp("2026-03-02") + pd.to_timedelta(rng.integers(1, 10**6, 400), unit="s")
+    units = shop.assigned(groups).assign(seen=seen)
+    hours = [units[["id"]].assign(t=seen.floor("h") + pd.Timedelta(hours=h), x=1) for h in (0, 5)]
+    keys = timed(groups, time="seen")
+    assert statuses(analyze(keys, pd.concat(hours), units))["clocks"] == "warning"
+    rounded = "SELECT id, arm, DATE_TRUNC('hour', seen) AS seen FROM assignments"
+    keys["assignments"] |= {"table": None, "query": rounded}
+    assert [cell.value for cell in analyze(keys, pd.concat(hours), units).cells] == [2, 2]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from forme_sql.design import Design, Group, Period
 from forme_sql.output.published import Result
 from forme_sql.results.analysis import Query, Units
-from forme_sql.results.rows import Cell, Check, Decision, Estimate
+from forme_sql.results.rows import Cell, Check, Decision, Estimate, Note, Notes
 
 CROSSOVER = Design(
     control="control",
@@ -14,6 +14,10 @@ CROSSOVER = Design(
 )
 CONTROL_VALUE = 12.5
 REASON = "The effect looks the same in every period."
+
+
+def noted(text):
+    return Notes.of(Note("no_estimate", text))
 
 
 def effect(metric="revenue", lift=0.021, margin=0.012, p=0.0006, relative=True, **fields):
@@ -121,7 +125,8 @@ def labelled(label):
         experiment=label,
         layout=layout,
         units=Units(20000, {label: 3}, {label: 10012, f"{label} 2": 9988}, {}),
-        estimates=effect(label, variant=label, note=label) + effect(label, variant=label, **where),
+        estimates=effect(label, variant=label, note=noted(label))
+        + effect(label, variant=label, **where),
         cells=cells(label, layout) + cells(label, layout, **where),
         checks=[check("presence", False, label, metric=label)],
         decisions=[decision(label, variant=label, reason=label)],
@@ -152,8 +157,8 @@ def mixed():
             *effect("sessions", 0.004, 0.011, 0.476),
             *effect("clicks", 0.06, 0.02, period="week1", **by_period),
             *effect("clicks", -0.01, 0.02, 0.327, period="week2", **by_period),
-            *effect("margin", 0.04, 0.08, 0.327, relative=False, note=no_lift),
-            *effect("refunds", None, note="No unit has a value."),
+            *effect("margin", 0.04, 0.08, 0.327, relative=False, note=noted(no_lift)),
+            *effect("refunds", None, note=noted("No unit has a value.")),
         ],
         cells=[*cells(), *cells("latency"), *cells("refunds", value=None, std_error=None)],
         checks=[

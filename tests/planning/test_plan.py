@@ -249,7 +249,7 @@ def test_an_impossible_request_is_refused(options, message):
 
 def test_no_history_is_refused():
     events = exact_history(TWO)
-    with pytest.raises(FormeError, match="There is no history: no row"):
+    with pytest.raises(FormeError, match="The moments are empty: no row"):
         plan(events, history_spec([8, 9]))
     with pytest.raises(FormeError, match="There is no history in '3'"):
         plan(events, history_spec([1, 2, 3]))

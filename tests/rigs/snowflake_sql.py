@@ -10,7 +10,7 @@ FUNCTIONS = {
     *("ABS", "AVG", "CAST", "CHARINDEX", "COALESCE", "CONVERT_TIMEZONE", "COUNT"),
     *("CURRENT_TRANSACTION", "GREATEST", "IFF", "LAG", "LEAST", "LN", "LOG", "LOWER", "MAX", "MD5"),
     *("MEDIAN", "MIN", "NULLIF", "ROUND", "ROW_NUMBER", "STDDEV_POP", "SUBSTRING", "SUM", "TRIM"),
-    *("DATEDIFF", "FLOOR"),
+    *("DATEDIFF", "DATE_PART", "FLOOR", "MOD"),
 }
 _KEYWORDS = {
     *("AND", "AS", "ELSE", "FROM", "IN", "JOIN", "NOT", "ON", "OR", "OVER"),

@@ -43,7 +43,7 @@ def test_the_plan_scans_the_events_once_and_only_the_columns_needed(duck):
 def test_the_events_are_named_once_with_their_time_bare(dialect):
     tree = sqlglot.parse_one(forme_sql.to_sql(EVERYTHING, dialect), get_dialect(dialect).sqlglot)
     tables = [table.name for table in tree.find_all(exp.Table)]
-    for name in ("events", "forme_event_rows", "forme_unit_aggregates", "forme_components"):
+    for name in ("events", "forme_events_rows", "forme_events", "forme_components"):
         assert tables.count(name) == 1
     where = next(t for t in tree.find_all(exp.Table) if t.name == "events").parent_select.args[
         "where"
@@ -72,8 +72,8 @@ def test_components_that_metrics_share_are_computed_once():
     ],
 )
 def test_identifiers_follow_the_warehouses_case_rules(dialect, plain, quoted):
-    assert f"{plain} AS event_unit" in forme_sql.to_sql(ab_spec(unit="userId"), dialect)
-    assert f"{quoted} AS event_unit" in forme_sql.to_sql(ab_spec(unit='"userId"'), dialect)
+    assert f"{plain} AS events_unit" in forme_sql.to_sql(ab_spec(unit="userId"), dialect)
+    assert f"{quoted} AS events_unit" in forme_sql.to_sql(ab_spec(unit='"userId"'), dialect)
 
 
 def test_a_bigquery_project_may_have_dashes():

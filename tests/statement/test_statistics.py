@@ -52,7 +52,7 @@ def test_a_null_that_is_not_yet_committed_counts(users):
 
 def test_fit_refuses_a_statement_that_the_data_shaped(users):
     sql = forme_sql.analyze(ab_spec(), users).query.sql
-    with pytest.raises(FormeError, match="fitted to the data of one analysis"):
+    with pytest.raises(FormeError, match="only for the data as it was then"):
         forme_sql.fit(ab_spec(), users.execute(sql))
 
 

@@ -74,6 +74,9 @@ def group_columns(labels: LabelPlan, dialect: Dialect, bucket: exp.Expr | None) 
 
 def _listed(labels: LabelPlan, dialect: Dialect) -> GroupColumns:
     columns = [Selected(_fitting_group(labels), "group_number"), Selected(*["unknown_label"] * 2)]
+    has_listed = " OR ".join(f"other_{name} > 0" for name in labels.names)
+    mixed = f"CASE WHEN unknown_label IS NOT NULL AND ({has_listed}) THEN 1 ELSE 0 END"
+    columns.append(Selected(Sql(mixed), "has_listed_label_too"))
     if labels.may_fit_several:
         differs = f"{_fitting_group(labels)} <> {_fitting_group(labels, last=True)}"
         columns.append(Selected(Sql(f"CASE WHEN {differs} THEN 1 ELSE 0 END"), "fits_several"))

@@ -10,7 +10,8 @@ from forme_sql.statement.stages.events import EventSource
 from forme_sql.statement.windows import Window
 
 _SECOND = 1_000_000
-_DAY = 86_400 * _SECOND
+_HOUR = 3_600 * _SECOND
+_DAY = 24 * _HOUR
 # Where the experiment is in UTC, a zone-less time could be in any zone up to this far behind.
 _FURTHEST_ZONE = 12 * 3_600
 
@@ -45,6 +46,11 @@ class Timing:
             self.per_unit.append(Selected(Sql(f"MOD({time}, {_DAY})"), f"{name}_clock_{side}"))
             self._total(f"MIN({name}_clock_{side})", f"{name}_least_clock_{side}")
             self._total(f"MAX({name}_clock_{side})", f"{name}_greatest_clock_{side}")
+        on_the_hour = f"MOD({before}, {_HOUR}) = 0 AND MOD({exposure}, {_HOUR}) <> 0"
+        self.per_unit.append(
+            Selected(Sql(f"CASE WHEN {on_the_hour} THEN 1 END"), f"{name}_rounded")
+        )
+        self._count(f"{name}_gap_before < {_DAY} AND {name}_rounded = 1", f"{name}_cut_on_the_hour")
         doubt = zone_doubt(source.time, exposures)
         if doubt is not None and doubt >= 0:
             reach = (doubt or _FURTHEST_ZONE) * _SECOND
