@@ -10,3 +10,4 @@ table_hides_column: true
 between_zones: DATETIME(TIMESTAMP(:time, :zone), :to_zone)
 micros_of_local: UNIX_MICROS(TIMESTAMP(:time, 'UTC'))
 micros_of_zoned: UNIX_MICROS(CAST(:time AS TIMESTAMP))
+zoned_of_micros: TIMESTAMP_MICROS(:time)

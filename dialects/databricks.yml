@@ -9,3 +9,4 @@ expands_variables: true
 between_zones: CONVERT_TIMEZONE(:zone, :to_zone, :time)
 micros_of_local: TIMESTAMPDIFF(MICROSECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ), :time)
 micros_of_zoned: UNIX_MICROS(CAST(:time AS TIMESTAMP))
+zoned_of_micros: TIMESTAMP_MICROS(:time)

@@ -30,7 +30,11 @@ def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
         as_of=experiment.as_of.isoformat() if experiment.as_of else None,
         partial=partial,
         units=Units(
-            account.analyzed, account.excluded, experiment.units_by_group, account.rows_left_out
+            account.analyzed,
+            account.excluded,
+            experiment.units_by_group,
+            account.rows_left_out,
+            experiment.unfinished,
         ),
         estimates=rows.estimates,
         cells=rows.cells,

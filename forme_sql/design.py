@@ -1,8 +1,8 @@
 """Who got which variant when. A design is data: nothing branches on how many groups it has."""
 
 from dataclasses import dataclass
-from datetime import datetime
-from typing import Literal
+from datetime import datetime, timedelta
+from typing import Literal, NamedTuple
 
 Role = Literal["baseline", "experiment", "washout"]
 DesignName = Literal["ab", "cuped", "parallel", "crossover", "rerandomized", "custom"]
@@ -15,6 +15,17 @@ Better = Literal["higher", "lower"]
 PATTERN_METHODS: tuple[Method, ...] = ("stratified", "precision")
 
 
+class Span(NamedTuple):
+    """A half-open stretch of time on each unit's own clock.
+
+    That clock starts at the unit's first exposure, or at the experiment's start if that is later.
+    """
+
+    start: timedelta
+    end: timedelta
+    from_exposure: bool = False  # it counts from the first exposure, however early that was
+
+
 @dataclass(frozen=True)
 class Period:
     name: str | None  # None where the experiment file lists no periods
@@ -22,13 +33,15 @@ class Period:
     # With a zone. None where a column names each row's period.
     start: datetime | None = None
     end: datetime | None = None
+    span: Span | None = None  # in place of `start` and `end`
 
 
 @dataclass(frozen=True)
 class Group:
     name: str
     variants: tuple[str, ...]  # one for each experiment period
-    share: float
+    share: float  # under a ramp, that of the last phase
+    ramp: tuple[float, ...] = ()  # its share in each phase in which all groups had one
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,13 @@ def keeps_sign(formula: Formula) -> bool:
     return isinstance(formula, Mean) or formula.value >= 0
 
 
+def over(formula: Formula, share: Mean) -> Formula:
+    """The formula for a share of the units, outside of which every component is 0."""
+    if isinstance(formula, Apply):
+        return Apply(formula.operator, tuple(over(each, share) for each in formula.arguments))
+    return Apply("divide", (formula, share)) if isinstance(formula, Mean) else formula
+
+
 def evaluate(formula: Formula, means: Array) -> tuple[Array, Array]:
     """The value (...) and gradient (..., C) at means (..., C); not finite where undefined."""
     with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from forme_sql.moments import Centring
 from forme_sql.reading.breakdowns import read_overall
 from forme_sql.reading.clocks import keys_for_days, read_as_days
 from forme_sql.reading.output import StatementOutput, read_output
+from forme_sql.reading.windows import earliest_exposure
 from forme_sql.results.analysis import Query
 from forme_sql.sources.lookup import with_statistics
 from forme_sql.sources.relation import Sources
@@ -38,14 +39,21 @@ def take_moments(
 ) -> Measured:
     """Usually one query. `as_of` and `buckets` are as `build_statement` takes them.
 
-    A second one follows where times turn out to be whole days, or a mean dwarfs its spread.
+    A second one follows where times turn out to be whole days, a look-back needs rows from before
+    the first scan, or a mean dwarfs its spread.
     """
     events = {name: with_statistics(each, warehouse) for name, each in sources.events.items()}
     queries: list[Query] = []
+    earliest = None
 
     def run(centrings: dict[str, Centring]) -> StatementOutput:
         statement = build_statement(
-            spec, replace(sources, events=events), as_of=as_of, centrings=centrings, buckets=buckets
+            spec,
+            replace(sources, events=events),
+            as_of=as_of,
+            centrings=centrings,
+            buckets=buckets,
+            earliest_exposure=earliest,
         )
         started = time.monotonic()
         rows = warehouse.run(statement.sql)
@@ -66,7 +74,9 @@ def take_moments(
             events[name] = replace(
                 source, block=replace(block, zone=keys.get("timezone", block.zone))
             )
-    if warnings:
+    if earliest := earliest_exposure(output):
+        log.info("Some units were exposed before the start, so their look-backs are read again.")
+    if warnings or earliest:
         output = run({})
     if centrings := _centrings(output):
         log.info("A mean dwarfs its spread, so the statement runs again around a centre.")

@@ -4,7 +4,7 @@ Axes, in order:
 
 - S, slices: one for the overall result, or one for each value of a segment.
 - G, groups, as in `Design.groups`.
-- K, presence patterns; one where the statement did not split by them.
+- K, presence patterns, or the phases of a ramp; one where the statement split by neither.
 - W, windows, as in `Moments.windows`.
 - V, variables: each is one component in one window, and 0 for a unit that is absent there.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forme_sql.design import Role
-from forme_sql.formula import Array, Formula
+from forme_sql.formula import Array, Formula, Mean, over
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,21 @@ class MetricWindow:
     # `whole` is all experiment periods as one. It is there only with two or more of them, and
     # may be missing where groups swap. With one experiment period, that period is the whole.
     role: Role | Literal["whole"]
-    # An index into `Design.periods`; None for `whole` and for a baseline expression, which
-    # reads the same rows as `whole`.
+    # An index into `Design.periods`. It is None for `whole`, for a baseline expression, which
+    # reads the same rows, and for a metric's own window where that runs across periods.
     period: int | None
     formula: Formula
     # `Mean(i)` in the formula is the mean of variable `variables[i]`.
     variables: tuple[int, ...]
+    # Only some units have reached its end. The last variable marks them, and means are over them.
+    unfinished: bool = False
+
+    @property
+    def full_formula(self) -> Formula:
+        """The metric as a function of means over all units."""
+        return (
+            over(self.formula, Mean(len(self.variables) - 1)) if self.unfinished else self.formula
+        )
 
 
 @dataclass(frozen=True)
@@ -64,3 +73,4 @@ class Moments:
     # (S,): why a slice cannot be used at all, such as a NaN in a column. Its moments are 0.
     faults: tuple[str | None, ...] = ()
     centring: Centring | None = None
+    by_phase: bool = False  # K is the phases of a ramp, within which units are compared

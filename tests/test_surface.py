@@ -14,7 +14,7 @@ FLAGS = {
     "analyze": f"specs {ANALYSING}",
     "assign": "spec --dialect --from --salt --connect",
     "dbt": "spec --out --dialect --connect --results",
-    "demo": "folder --format --report",
+    "demo": "folder --example --format --report",
     "fit": f"spec --moments {ANALYSING}",
     "init": f"source {QUERYING} --out --key",
     "plan": f"spec {QUERYING} --mde --units --power --scale --shares --method --format --report",
@@ -33,15 +33,16 @@ SIGNATURES = {
 }
 SOURCE = (
     "table query file where columns encoding delimiter header_row sheet decimal date_order missing "
-    "timezone time_format"
+    "timezone time_format unit"
 )
 KEYS = {
     "Spec": "name unit control events assignments groups periods metrics segments timezone dialect "
-    "design method model alpha correction sequential",
+    "design method model alpha correction sequential sources library start end lookback ramp",
+    "PhaseSpec": "start shares",
     "Events": f"{SOURCE} time period variant one_row_per_unit",
-    "Assignments": f"{SOURCE} unit group variant period time",
+    "Assignments": f"{SOURCE} group variant period time",
     "GroupSpec": "variants share",
-    "MetricSpec": "sql baseline better",
+    "MetricSpec": "sql baseline better source window",
     "PeriodSpec": "name start end role",
 }
 ATTRIBUTES = {

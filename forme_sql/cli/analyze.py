@@ -13,6 +13,7 @@ from forme_sql.errors import FormeError
 if TYPE_CHECKING:
     from forme_sql.output.published import Result
 
+_DEMO_FOLDERS = {"crossover": "forme_demo", "shop": "forme_shop"}
 _formats = options.output_format("table", "json", "csv")
 _write = click.option("--write", metavar="TABLE", help="Keep the result in the warehouse.")
 _strict = click.option("--strict", is_flag=True, help="Exit with status 3 if a check fails.")
@@ -111,16 +112,24 @@ def fit(
 
 
 @click.command()
-@click.argument("folder", default="forme_demo", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("folder", required=False, type=click.Path(file_okay=False, path_type=Path))
+@click.option(
+    "--example",
+    type=click.Choice(list(_DEMO_FOLDERS)),
+    default="crossover",
+    show_default=True,
+    help="The shop is an A/B test with rolling entry, several tables and a library of metrics.",
+)
 @_formats
 @options.report
-def demo(folder: Path, output_format: str, report: Path | None) -> None:
-    """Make an example crossover in FOLDER (forme_demo), and analyse it."""
+def demo(folder: Path | None, example: str, output_format: str, report: Path | None) -> None:
+    """Make an example in FOLDER (forme_demo, or forme_shop), and analyse it."""
     from forme_sql import api
     from forme_sql.demo import make_demo
 
     presenter = Presenter(output_format, report, strict=False)
-    spec = make_demo(folder)
+    folder = folder or Path(_DEMO_FOLDERS[example])
+    spec = make_demo(folder, example)
     tell(f"Made an example in {folder}. To analyse it again: forme analyze {spec}")
     presenter.add(api.analyze(spec))
     presenter.finish()

@@ -30,10 +30,10 @@ def moments_sql(spec: Spec, dialect: Dialect, connection: object | None) -> str:
     sources = describe_sources(spec, dialect, None, stand_in)
     if connection is not None:
         sources = _with_columns(sources, describe_sources(spec, dialect, connection))
-    for source in (spec.events, spec.assignments):
-        if source and source.file and dialect.name == "duckdb":
+    for source in (*sources.events.values(), sources.assignments):
+        if source and (file := source.block.keys.file) and dialect.name == "duckdb":
             log.warning(
-                f"The model reads {source.file} as it is today, by a path on this machine. For a "
+                f"The model reads {file} as it is today, by a path on this machine. For a "
                 "scheduled run, make it a dbt seed or source, and write `table: ref('NAME')`."
             )
     sql = verbatim(build_statement(spec, sources).sql)

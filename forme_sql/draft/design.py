@@ -34,7 +34,7 @@ class DesignLines:
     assigning_rows: str | None = None  # the condition for a row of `assignments`
     control: Lines = field(default_factory=list)
     groups: Lines = field(default_factory=list)
-    timeline: periods.Schedule = field(default_factory=periods.Timeline)
+    timeline: periods.Schedule = field(default_factory=periods.Schedule)
 
 
 def draft_design(data: Data, roles: Roles) -> DesignLines:

@@ -7,6 +7,8 @@ from forme_sql.metrics.components import Aggregate, Registry, UnitValue
 from forme_sql.sql.contexts import NumberUse, passes_on, wants_number
 from forme_sql.sql.dialects import Dialect
 
+# The key under which an aggregate over rows, and each of its columns, holds its source's name.
+SOURCE = "forme_source"
 _SPREADS = (exp.Stddev, exp.StddevPop, exp.StddevSamp, exp.Variance, exp.VariancePop)
 # Each takes one argument and ignores NULLs, so a CASE can confine it to a window.
 _WITHIN_UNIT = (exp.Sum, exp.Count, exp.Avg, exp.Min, exp.Max, exp.Median, *_SPREADS)
@@ -75,8 +77,13 @@ def simplify_aggregates(node: exp.Expr) -> exp.Expr:
     return simplified.pop()
 
 
-def split_unit_value(node: exp.Expr, source: str, registry: Registry, numeric: bool) -> UnitValue:
-    """The argument of an outer aggregate, with each inner aggregate replaced by its name."""
+def split_unit_value(
+    node: exp.Expr, active_in: str | None, registry: Registry, numeric: bool
+) -> UnitValue:
+    """The argument of an outer aggregate, with each inner aggregate replaced by its name.
+
+    It counts for the units with a row in `active_in`, or else in any source that it reads.
+    """
     aggregates: list[Aggregate] = []
     root = node.copy()
     show = registry.dialect.sql
@@ -89,14 +96,15 @@ def split_unit_value(node: exp.Expr, source: str, registry: Registry, numeric: b
                 f"MAX({show(part)}) if it has one value a unit, or SUM({show(part)})."
             )
         if is_aggregate(part):
-            aggregates.append(_inner_aggregate(part, source, registry, numeric))
+            aggregates.append(_inner_aggregate(part, registry, numeric))
             name = exp.column(aggregates[-1].name)
             root = name if part is root else root
             part.replace(name)
-    return registry.unit_value(root, aggregates, (source,))
+    sources = [active_in] if active_in else sorted({each.source for each in aggregates})
+    return registry.unit_value(root, aggregates, tuple(sources))
 
 
-def _inner_aggregate(node: exp.Expr, source: str, registry: Registry, numeric: bool) -> Aggregate:
+def _inner_aggregate(node: exp.Expr, registry: Registry, numeric: bool) -> Aggregate:
     check_aggregate(node, registry.dialect)
     if not isinstance(node, _WITHIN_UNIT):
         raise FormeError(
@@ -109,13 +117,14 @@ def _inner_aggregate(node: exp.Expr, source: str, registry: Registry, numeric: b
             "`events.one_row_per_unit`."
         )
     value, distinct = aggregated_value(node)
-    if value is None:
-        return registry.row_count(source)
-    if holds_aggregate(value):
+    if value and holds_aggregate(value):
         raise FormeError(
             "aggregates nest two deep at most: the inner one within a unit, the outer one over "
             "units. Remove one, or compute the innermost in `events.query`."
         )
+    source = node.meta[SOURCE]
+    if value is None:
+        return registry.row_count(source)
     row = registry.row_value(source, value, _use(node, numeric))
     return registry.aggregate(source, type(node), row, distinct)
 

@@ -13,12 +13,12 @@ from sqlglot import exp
 from forme_sql.errors import FormeError
 from forme_sql.formula import AllUnits, Apply, Constant, Formula, Mean, Operator
 from forme_sql.metrics.aggregates import (
+    SOURCE,
     aggregated_value,
     check_aggregate,
     holds_aggregate,
     is_aggregate,
     is_units,
-    simplify_aggregates,
     split_unit_value,
     works_within_unit,
 )
@@ -26,11 +26,11 @@ from forme_sql.metrics.components import Component, Registry, UnitValue
 from forme_sql.metrics.growth import grows_with_group
 from forme_sql.metrics.guards import without_guard
 from forme_sql.metrics.nan_checks import columns_to_check
+from forme_sql.metrics.scope import Scope
 from forme_sql.sql.arithmetic import capped_values
 from forme_sql.sql.contexts import NumberUse, dotted, function_name, is_zero
 from forme_sql.sql.dialects import parenthesized
 from forme_sql.sql.names import split_quotes
-from forme_sql.sql.parsing import parse_expression
 
 _OPERATORS: dict[type[exp.Expr], Operator] = {
     exp.Add: "add",
@@ -61,49 +61,58 @@ class CompiledMetric:
     nan_checks: dict[str, Component]
     numeric_nan_checks: frozenset[Component] = frozenset()  # the others may be of dates or text
     has_cap: bool = False  # a LEAST or GREATEST against a constant
+    active_in: tuple[str, ...] = ()  # a unit is active if it has a row in one of these sources
+
+    @property
+    def sources(self) -> set[str]:
+        values = [component.value for component in self.components]
+        return {each.source for value in values for each in value.aggregates} | {*self.active_in}
 
 
-def compile_metric(text: str, source: str, unit: str, registry: Registry) -> CompiledMetric:
+def compile_metric(text: str, scope: Scope, registry: Registry) -> CompiledMetric:
     """Compile one metric.
 
     Args:
         text: The metric's SQL.
-        source: The name of the source that it reads.
-        unit: That source's column of unit ids, which `COUNT(DISTINCT …)` may count.
+        scope: The sources that it may read.
         registry: Holds the parts of all the experiment's metrics, so that they are shared.
 
     `AVG(SUM(x))` gives the components "a unit has an x" and "a unit's sum of x", and the formula
     `Mean(1) / Mean(0)`.
     """
-    node = parse_expression(text, registry.dialect)
+    node = scope.parse(text, registry.dialect)
     if node.find(exp.Window, exp.Query) or any(map(_makes_rows, node.find_all(exp.Func))):
         raise FormeError(
             "a metric cannot hold a window function, a subquery, or a function such as UNNEST "
             "that makes rows. Compute a column in `events.query`, and aggregate that."
         )
-    node = simplify_aggregates(node)
     columns = columns_to_check(node)
-    compiler = _Compiler(source, unit, registry)
+    compiler = _Compiler(scope, registry)
     formula = compiler.formula(node)
     if not compiler.components:
         raise FormeError("this reads no data. Aggregate a column, as in `SUM(x) / UNITS()`.")
+    read = sorted({part.meta[SOURCE] for part in node.dfs() if SOURCE in part.meta})
+    active_in = (scope.stated,) if scope.stated else tuple(read)
     if grows_with_group(formula):
         raise FormeError(
             f"{text} changes with the size of the group, so groups cannot be compared by it. "
             f"Divide each total by UNITS() for a value per assigned unit, or by COUNT(DISTINCT "
-            f"{unit}) for one per active unit, as in "
-            f"`{compiler.first_total or 'SUM(x)'} / UNITS()`."
+            f"{scope.units[active_in[0]]}) for one per active unit, as in "
+            f"`{(len(scope.units) == 1 and compiler.first_total) or 'SUM(x)'} / UNITS()`."
         )
     sums = {
-        column: registry.component(
+        (source, column): registry.component(
             registry.total(
                 registry.aggregate(source, exp.Sum, registry.row_value(source, column, "double"))
             )
         )
-        for column in columns
+        for source, column in columns
     }
-    nan_checks = {dotted(column): sums[column] for column in columns}
-    numeric = frozenset(sums[column] for column, surely in columns.items() if surely)
+    nan_checks = {
+        f"{source}." * (len(read) > 1) + dotted(column): total
+        for (source, column), total in sums.items()
+    }
+    numeric = frozenset(sums[key] for key, surely in columns.items() if surely)
     has_cap = any(map(capped_values, node.find_all(exp.Least, exp.Greatest)))
     return CompiledMetric(
         formula,
@@ -112,6 +121,7 @@ def compile_metric(text: str, source: str, unit: str, registry: Registry) -> Com
         nan_checks,
         numeric,
         has_cap,
+        active_in,
     )
 
 
@@ -122,9 +132,8 @@ def _makes_rows(function: exp.Func) -> bool:
 
 
 class _Compiler:
-    def __init__(self, source: str, unit: str, registry: Registry) -> None:
-        self.source = source
-        self.unit = split_quotes(unit)[0].casefold()
+    def __init__(self, scope: Scope, registry: Registry) -> None:
+        self.scope = scope
         self.registry = registry
         self.components: list[Component] = []
         self.null_checks: list[Component] = []
@@ -171,7 +180,7 @@ class _Compiler:
             return self.mean(self.count_of_units(node, argument))
         if argument and holds_aggregate(argument):
             value = split_unit_value(
-                argument, self.source, self.registry, numeric=not isinstance(node, exp.Count)
+                argument, self.scope.stated, self.registry, numeric=not isinstance(node, exp.Count)
             )
             count = self.registry.component(value, indicator=True)
         else:
@@ -189,7 +198,7 @@ class _Compiler:
 
     def row_totals(self, node: exp.Expr, argument: exp.Expr | None) -> tuple[UnitValue, Component]:
         """A unit's sum of the argument, and its count of rows that have one."""
-        registry, source = self.registry, self.source
+        registry, source = self.registry, node.meta[SOURCE]
         use: NumberUse = "any" if isinstance(node, exp.Count) else "double"
         row = registry.row_value(source, argument, use) if argument else None
         if not registry.one_row:
@@ -205,19 +214,21 @@ class _Compiler:
         return registry.total(registry.aggregate(source, exp.Sum, row)), count
 
     def count_of_units(self, node: exp.Expr, argument: exp.Expr | None) -> Component:
-        if not (isinstance(node, exp.Count) and argument and self.is_unit_or_null(argument)):
+        is_count = isinstance(node, exp.Count) and SOURCE in node.meta
+        if not (is_count and argument and self.is_unit_or_null(argument)):
             raise FormeError(
                 f"{self.show(node)} is not a sum over units, since they can share a value, so it "
                 f"has no valid standard error. Take it within each unit, as in "
                 f"`SUM({self.show(node)}) / UNITS()`."
             )
+        source = node.meta[SOURCE]
         if isinstance(argument.unnest(), exp.Column):
-            return self.registry.present((self.source,))
+            return self.registry.present((source,))
         mark = argument.transform(
             lambda part: exp.Literal.number(1) if self.is_counted_unit(part) else part
         )
         any_row = self.registry.aggregate(
-            self.source, exp.Max, self.registry.row_value(self.source, mark, "any")
+            source, exp.Max, self.registry.row_value(source, mark, "any")
         )
         return self.registry.component(self.registry.total(any_row), indicator=True)
 
@@ -232,7 +243,8 @@ class _Compiler:
         if isinstance(node, exp.If):
             return all(self.is_unit_or_null(node.args.get(arm)) for arm in ("true", "false"))
         if isinstance(node, exp.Column):
-            return self.unit in (dotted(node).casefold(), node.name.casefold())
+            unit = split_quotes(self.scope.units.get(node.meta.get(SOURCE, ""), ""))[0].casefold()
+            return unit in (dotted(node).casefold(), node.name.casefold())
         return node is None or isinstance(node, exp.Null)
 
     def mean(self, component: Component) -> Mean:

@@ -72,6 +72,11 @@ class Component:
     def is_presence(self) -> bool:
         return self.indicator and not self.value.aggregates
 
+    @property
+    def sources(self) -> set[str]:
+        """It is 0 or NULL for a unit with no row in any of these."""
+        return set(self.value.active_in or (each.source for each in self.value.aggregates))
+
 
 class Registry:
     """Makes each part once, under a name that says what it holds.
@@ -101,11 +106,11 @@ class Registry:
         return self.aggregate(source, exp.Count, None)
 
     def present(self, sources: tuple[str, ...]) -> Component:
-        """1 for a unit with a row in any of these sources."""
+        """1 for a unit with a row in any of these sources. With none named, 1 for every unit."""
 
         def make() -> Component:
-            one = UnitValue("present", exp.Literal.number(1), (), sources)
-            return Component(self._name("component", "present"), one, indicator=True)
+            name = self._name("component", "present" if sources else "counted")
+            return Component(name, UnitValue(name, exp.Literal.number(1), (), sources), True)
 
         return self._once(("present", sources), make)
 

@@ -4,14 +4,15 @@ import re
 
 from sqlglot import exp
 
+from forme_sql.metrics.aggregates import SOURCE
 from forme_sql.sql.contexts import function_name, wants_number
 
 _SPELLS_NAN = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _TESTS_NAN = re.compile(r"is_?(nan|finite|inf)", re.IGNORECASE)
 
 
-def columns_to_check(metric: exp.Expr) -> dict[exp.Column, bool]:
-    """Each column whose values matter, and whether it is surely a number.
+def columns_to_check(metric: exp.Expr) -> dict[tuple[str, exp.Column], bool]:
+    """Each source and column whose values matter, and whether it is surely a number.
 
     Beside `-` or another column it may be a date or text, and then only its type can tell.
     """
@@ -20,11 +21,12 @@ def columns_to_check(metric: exp.Expr) -> dict[exp.Column, bool]:
         for test in map(_test_for_nan, metric.dfs())
         for column in (test.find_all(exp.Column) if test else ())
     }
-    found: dict[exp.Column, bool] = {}
+    found: dict[tuple[str, exp.Column], bool] = {}
     for column in sorted(metric.find_all(exp.Column), key=lambda column: column.name):
         only_counted = isinstance(column.parent, exp.Count | exp.Distinct | exp.Is)
         if not only_counted and column.name.casefold() not in handled:
-            found[column] = found.get(column, False) or wants_number(column)
+            key = column.meta.get(SOURCE, ""), column
+            found[key] = found.get(key, False) or wants_number(column)
     return found
 
 

@@ -50,6 +50,10 @@ def traffic(need: Need) -> str:
     return "<1%" if share < 0.005 else f"{share:,.0%}"
 
 
+def days(need: Need) -> str:
+    return f"{need.days:,}" if need.days else formats.MISSING
+
+
 def facts(plan: Sizing) -> list[str]:
     shares = "/".join(f"{group.share * 100:.3g}" for group in plan.layouts["ab"].groups)
     return [
@@ -96,8 +100,10 @@ def gaps(plan: Sizing) -> list[tuple[str, str]]:
 def presence(plan: Sizing) -> dict[str, str]:
     """For each period, the units with a row in it."""
     timeline = {period.name for period in plan.layouts["ab"].periods}
-    # A baseline expression comes first, so a period of the same name replaces it.
-    units = {cell.period: cell.units for cell in plan.cells if cell.period in timeline}
+    units: dict[str | None, int] = {}
+    # Metrics differ in their sources and windows, so the fullest speaks for the period.
+    for cell in (cell for cell in plan.cells if cell.period in timeline):
+        units[cell.period] = max(units.get(cell.period, 0), cell.units)
     return {
         formats.period(period): f"{count:,} ({formats.percent(count / plan.history_units)})"
         for period, count in units.items()
@@ -107,9 +113,12 @@ def presence(plan: Sizing) -> dict[str, str]:
 def past_rows(plan: Sizing) -> list[PastRow]:
     layout = plan.layouts["ab"]
     last = layout.periods[layout.experiment_periods[-1]].name
-    values = {cell.metric: cell.value for cell in plan.cells if cell.period == last}
+    # A metric's own window may run across the periods, and then it has no name.
+    values = {cell.metric: cell.value for cell in plan.cells if cell.period in (last, None)}
     return [
-        PastRow(metric, formats.number(values[metric]), _correlation(rho), _correlation(baseline))
+        PastRow(
+            metric, formats.number(values.get(metric)), _correlation(rho), _correlation(baseline)
+        )
         for metric, rho, baseline in plan.metrics
     ]
 

@@ -52,6 +52,9 @@ CHECKS = {
     "clocks": "Can the events' times be compared with the exposures'?",
     "statement": "Are the moments free of faults that are known of older statements?",
     "unassigned_units": "Do the events and the assignments name the same units?",
+    "window": "Which units' windows have not ended?",
+    "lookback": "Does every unit have its whole look-back?",
+    "ramp": "Does every phase of the ramp have units to compare?",
     "empty_period": "Does every period have rows?",
 }
 
@@ -65,6 +68,7 @@ _UNIT_REASONS = {
     "missing_variant": "with no variant",
     "missing_time": "with no time",
     "exposed_too_late": "first exposed after the last period or the as-of date",
+    "no_comparison": "first exposed while some group had no share",
     "no_experiment_rows": "with no row in an experiment period",
 }
 
@@ -110,6 +114,15 @@ def left_out(result: Analysis) -> tuple[dict[str, int], dict[str, int]]:
     if "missing_unit" in units:  # without an id there are only rows to count
         rows["missing_unit"] = units.pop("missing_unit")
     return _by_phrase(units, _UNIT_REASONS), _by_phrase(rows, _ROW_REASONS)
+
+
+def unfinished(result: Analysis) -> str | None:
+    """The units that some metrics leave out, as in `120 for a and b; 300 for c`."""
+    metrics: dict[int, list[str]] = {}
+    for metric, units in result.units.unfinished.items():
+        metrics.setdefault(units, []).append(metric)
+    parts = [f"{units:,} for {formats.listing(names)}" for units, names in metrics.items()]
+    return "; ".join(parts) or None
 
 
 def _by_phrase(counts: dict[str, int], phrases: dict[str, str]) -> dict[str, int]:

@@ -102,6 +102,8 @@ def check_false_positives(
 def _stated_design(spec: Spec, designs: Mapping[PlannedDesign, Candidate]) -> PlannedDesign:
     if spec.design:
         return spec.design
+    if len(spec.timeline.experiment) == 1:
+        return "cuped" if spec.has_baseline else "ab"
     if not spec.groups:
         raise FormeError(f"Say which design to try, with --design: {', '.join(designs)}.")
     return own_design(spec).name(spec.has_baseline)

@@ -45,6 +45,12 @@ def allocate(spec: Spec, salt: str | None = None) -> Allocation:
             "assignment needs two or more groups. List them, as in "
             "`groups: {C: {variants: control}, T: {variants: treatment}}`.",
         )
+    if spec.ramp:
+        raise spec.origin.error(
+            ("ramp",),
+            "a hash cannot tell when a unit entered. Assign with a copy of this file that has "
+            "today's `share` for each group, and no `ramp`.",
+        )
     sequences, shares = spec.sequences, spec.shares
     groups = sorted(sequences, key=lambda name: (sequences[name], name))
     totals = (math.fsum(shares[name] for name in groups[: i + 1]) for i in range(len(groups)))

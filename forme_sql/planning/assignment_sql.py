@@ -73,14 +73,19 @@ def assignment_sql(
 def _units_source(
     spec: Spec, target: Dialect, connection: object | None, table: str | None
 ) -> Sources:
-    events = spec.events
+    events = spec.events or next(iter(spec.sources.values()))
     if table is not None:
         parse_table(table, target)
         events = Events(table=table, columns=events.columns)
-    # The assignments may not exist yet: they are what is being made.
-    units = spec.model_copy(
-        update={"events": events, "assignments": None, "metrics": {}, "segments": []}
-    )
+    elif not spec.events and len(spec.sources) > 1:
+        raise spec.origin.error(
+            ("sources",), "there are several. Name the units' table with --from."
+        )
+    # Only the ids are read. The assignments may not exist yet: they are what is being made.
+    events = events.model_copy(update=dict.fromkeys(("time", "period", "variant")))
+    unused = dict.fromkeys(("assignments", "start", "end", "lookback"))
+    emptied: dict[str, object] = {"sources": {}, "metrics": {}, "segments": [], "periods": []}
+    units = spec.model_copy(update={"events": events, **unused, **emptied})
     return describe_sources(units, target, connection)
 
 

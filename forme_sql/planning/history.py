@@ -13,6 +13,7 @@ from forme_sql.errors import FormeError, quote_list
 from forme_sql.formula import Array
 from forme_sql.measuring import take_moments
 from forme_sql.moments import Moments
+from forme_sql.planning.days import Pace, find_pace
 from forme_sql.planning.hashing import digest_node, draw_node
 from forme_sql.reading.account import take_account
 from forme_sql.reading.breakdowns import read_overall
@@ -40,21 +41,27 @@ class History:
     metrics: dict[str, Moments]  # whose groups are the buckets
     notes: list[str]
     query: Query
+    pace: Pace | None
 
 
 def as_history(spec: Spec) -> Spec:
     """An experiment less its variants. Its assignments still say who the units are."""
     check_measurable(spec)
-    if spec.timeline.ends_after(datetime.now(UTC)):
+    if spec.timeline.end and spec.timeline.ends_after(datetime.now(UTC)):
+        if spec.end:
+            raise spec.origin.error(("end",), f"this is still to come. {_MOVE_BACK}")
         last = spec.periods[-1]
         raise spec.origin.error(
             ("periods", len(spec.periods) - 1),
             f"{last.name!r} does not end until {last.end}. {_MOVE_BACK}",
         )
+    sources = {n: keys.model_copy(update={"variant": None}) for n, keys in spec.all_sources.items()}
     unlabelled = dict.fromkeys(("group", "variant", "period"))
     return spec.model_copy(
         update={
-            "events": spec.events.model_copy(update={"variant": None}),
+            "events": sources["events"] if spec.events else None,
+            "sources": {name: sources[name] for name in spec.sources},
+            "ramp": [],
             "assignments": spec.assignments and spec.assignments.model_copy(update=unlabelled),
             "groups": {},
             "segments": [],
@@ -90,7 +97,9 @@ def read_history(
     if counts.min() < _THIN * counts.max():
         thin = timeline.periods[timeline.experiment[int(np.argmin(counts))]].name
         notes.append(f"Far fewer units show up in {thin!r}. Check that the data covers all of it.")
-    return History(account.analyzed, everyone.metrics, notes, query)
+    return History(
+        account.analyzed, everyone.metrics, notes, query, find_pace(output, account.analyzed)
+    )
 
 
 def most_buckets(spec: Spec, layout: Layout) -> int:

@@ -8,6 +8,7 @@ from forme_sql.moments import Moments
 from forme_sql.output import formats
 from forme_sql.output.published import Plan
 from forme_sql.planning.advice import cautions, recommend
+from forme_sql.planning.days import describe, with_days
 from forme_sql.planning.designs import candidates
 from forme_sql.planning.goal import Amount, read_goal, read_shares
 from forme_sql.planning.history import as_history, read_history
@@ -69,7 +70,7 @@ def plan(
             f"{each.past.metric}: {each.needs[0].note}" for each in by_metric[:_MOST_REASONS]
         )
         raise FormeError("\n".join(["No metric can be planned.", *reasons]))
-    needs = [need for each in by_metric for need in each.needs]
+    needs = [with_days(need, history.pace, loaded) for each in by_metric for need in each.needs]
     layouts = {str(name): candidate.design for name, candidate in designs.items()}
     recommended, advice = recommend(planned, unknown, goal)
     return Plan(
@@ -86,6 +87,7 @@ def plan(
         advice=advice,
         notes=[
             *history.notes,
+            *([describe(history.pace, loaded)] if history.pace else []),
             *_settings(loaded, tests),
             *_skewed(steady, history.metrics),
             *cautions(needs, layouts, recommended, goal, history.units),
@@ -100,12 +102,11 @@ def plan(
 def _settings(spec: Spec, tests: int) -> Iterator[str]:
     if not spec.assignments:
         yield (
-            "Only units with a row in `events` are counted. If that table holds orders alone, "
+            "Only units with a row of events are counted. If that table holds orders alone, "
             "these are numbers of buyers, and far more units are needed: list all units in "
             "`assignments`, which needs only their ids."
         )
-    labelled = spec.assignments or spec.events
-    if labelled.variant or (spec.assignments and spec.assignments.group):
+    if spec.labelling.names:
         yield "This experiment's variants are ignored, so any effect that they had counts as noise."
     if tests > 1:
         yield f"For `correction`, alpha is divided among {tests:,} tests, to be on the safe side."

@@ -66,7 +66,8 @@ def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> A
 def _refuse_bad_units(layout: Layout, account: Account, repeated: bool) -> None:
     if repeated:
         raise layout.origin.error(
-            ("events", "one_row_per_unit"), "some units have several rows. Remove this key."
+            (*next(iter(layout.sources.values())).key, "one_row_per_unit"),
+            "some units have several rows. Remove this key.",
         )
     if unmatchable := account.excluded.get("unmatchable_unit"):
         raise layout.origin.error(

@@ -19,6 +19,7 @@ class _Totals:
     units: Array  # (S, G, K)
     values: Array  # (S, G, K, moments + 1); the last is 0, and is what `ABSENT` indexes
     patterns: tuple[int, ...] | None
+    by_phase: bool
 
 
 def read_breakdowns(
@@ -76,6 +77,8 @@ def _add_up(
     )
     patterns, pattern = np.unique(columns.counts("presence_pattern")[rows], return_inverse=True)
     size = (*shape, len(patterns))
+    if phases := output.phases:
+        size, pattern = (*shape, phases), output.phase_of_row[rows]
     places = np.ravel_multi_index((*where, pattern), size)
     order = np.argsort(places, kind="stable")
     filled, starts = np.unique(places[order], return_index=True)
@@ -91,6 +94,7 @@ def _add_up(
         units.reshape(size),
         values.reshape(*size, -1),
         tuple(int(each) for each in patterns) if split else None,
+        bool(phases),
     )
 
 
@@ -129,6 +133,9 @@ def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
     values = totals.values
     sums, products = values[..., metric.sums], values[..., metric.products]
     faults = _faults(metric, values, sums, products)
+    units = totals.units if metric.units is None else values[..., metric.units]
+    for i in np.flatnonzero(~units.any(axis=(1, 2))) if metric.units is not None else ():
+        faults = (*faults[:i], "No unit's window has ended yet.", *faults[i + 1 :])
     broken = np.array([fault is not None for fault in faults])
     sums[broken], products[broken] = 0, 0
     with np.errstate(all="ignore"):
@@ -137,7 +144,7 @@ def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
     null_cells = [(values[..., each].sum(axis=2) == 0).any(axis=-1) for each in metric.null_checks]
     return Moments(
         windows=metric.windows,
-        units=totals.units,
+        units=units,
         present=values[..., metric.present],
         sums=sums,
         products=products,
@@ -147,6 +154,7 @@ def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
         patterns=totals.patterns,
         faults=faults,
         centring=metric.centring,
+        by_phase=totals.by_phase,
     )
 
 

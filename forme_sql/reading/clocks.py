@@ -20,7 +20,7 @@ def keys_for_days(output: StatementOutput, source: SourceBlock) -> dict[str, str
     """The keys that a source lacks, if its times are all at midnight. Otherwise none."""
     if (clock := _shared_clock(output, source)) is None:
         return {}
-    zone = output.columns.labels(f"{source.name}_clock_zone")[0] or source.zone
+    zone = output.columns.labels(f"{source.tag}_clock_zone")[0] or source.zone
     if zone == source.zone:
         return {"time_format": "date"} if clock == 0 else {}
     # The times carry a zone, and were counted in UTC.
@@ -32,7 +32,7 @@ def keys_for_days(output: StatementOutput, source: SourceBlock) -> dict[str, str
 def read_as_days(source: SourceBlock, keys: dict[str, str]) -> Finding:
     message = (
         f"The times in {source.keys.time!r} are all at midnight, so they were read as whole days, "
-        f"in a second query. To say so, add {_spelled(keys)} under `{source.name}`."
+        f"in a second query. To say so, add {_spelled(keys)} under `{source.path}`."
     )
     return Finding("clocks", Severity.NOTABLE, message)
 
@@ -48,7 +48,7 @@ def check_clocks(output: StatementOutput, active_units: int) -> list[Finding]:
 
 
 def _units(output: StatementOutput, source: SourceBlock, name: str) -> int:
-    return int(output.count(f"{source.name}_{name}")[output.analysed_rows].sum())
+    return output.total(f"{source.tag}_{name}")
 
 
 def _shared_clock(output: StatementOutput, source: SourceBlock) -> int | None:
@@ -59,7 +59,7 @@ def _shared_clock(output: StatementOutput, source: SourceBlock) -> int | None:
     if _units(output, source, "cut_within_a_day") < _FEWEST_UNITS:
         return None
     ends = [f"{end}_clock_{side}" for end in ("least", "greatest") for side in ("before", "after")]
-    micros = [output.columns.numbers(f"{source.name}_{end}")[output.analysed_rows] for end in ends]
+    micros = [output.columns.numbers(f"{source.tag}_{end}")[output.analysed_rows] for end in ends]
     clocks = np.unique(micros) / 1e6
     clocks = clocks[np.isfinite(clocks)]
     # Summer time moves another zone's midnight by an hour.
@@ -74,7 +74,7 @@ def _daily_rows(output: StatementOutput, source: SourceBlock) -> Finding | None:
     message = (
         f"The times in {source.keys.time!r} are all at one time of day, so they seem to stand for "
         f"whole days, and {counted(units, 'unit')} lost the day of exposure. If so, add "
-        f"{_spelled(keys or {'time_format': 'date'})} under `{source.name}`."
+        f"{_spelled(keys or {'time_format': 'date'})} under `{source.path}`."
     )
     return Finding("clocks", Severity.GRAVE if keys else Severity.NOTABLE, message)
 
@@ -88,7 +88,7 @@ def _rounded_rows(
     message = (
         f"The times in {source.keys.time!r} seem rounded, and {counted(rounded, 'unit')} lost a "
         "row that may have come after the exposure. If they stand for days, add `time_format: "
-        f"date` under `{source.name}`. If for hours, round the exposures down too, in `query`."
+        f"date` under `{source.path}`. If for hours, round the exposures down too, in `query`."
     )
     return Finding("clocks", Severity.NOTABLE, message)
 
@@ -104,7 +104,7 @@ def _zone(output: StatementOutput, source: SourceBlock, active_units: int) -> Fi
         f"Either {source.keys.time!r} or `assignments.time` has no time zone, and was read in "
         f"{zone}. If it is in {'another' if in_utc else 'UTC'}, the rows of "
         f"{counted(cut + added, 'unit')} were wrongly {fate}. Say which zone it is in, as with "
-        f"`timezone: UTC` under `{source.name}` or `assignments`."
+        f"`timezone: UTC` under `{source.path}` or `assignments`."
     )
     # Rows from before the exposure only dilute an effect, and cannot turn it around.
     return Finding("clocks", Severity.GRAVE if cut and not in_utc else Severity.NOTABLE, message)

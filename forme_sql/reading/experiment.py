@@ -12,6 +12,7 @@ from forme_sql.reading.breakdowns import read_breakdowns
 from forme_sql.reading.clocks import check_clocks
 from forme_sql.reading.groups import find_groups, find_strays
 from forme_sql.reading.output import StatementOutput
+from forme_sql.reading.windows import check_windows, count_unfinished, refuse_windows_with_swaps
 from forme_sql.stats.cells import counts_absent_units
 from forme_sql.stats.findings import Finding, Severity
 from forme_sql.stats.randomization import EntryTimes, check_entry_times
@@ -24,6 +25,7 @@ class Experiment:
     breakdowns: list[Breakdown]
     account: Account
     units_by_group: dict[str, int]
+    unfinished: dict[str, int]
     as_of: date | None
     partial: bool
     findings: list[Finding]
@@ -44,10 +46,13 @@ def read_experiment(output: StatementOutput) -> Experiment:
     present = output.present(overall)
     if not present[list(timeline.experiment)].any():
         causes = [finding.message for finding in check_clocks(output, 0)]
+        if timeline.on_clocks:
+            causes.append("A period on a unit's clock counts only once it has ended for that unit.")
         raise FormeError(" ".join([_no_rows(account, output.as_of), *causes]))
     begun = int(np.flatnonzero(present)[-1]) + 1
     groups, group_of_row = find_groups(output, rows, sum(i < begun for i in timeline.experiment))
     design = Design(str(layout.labelling.control), timeline.periods[:begun], groups)
+    refuse_windows_with_swaps(output, design)
     breakdowns = read_breakdowns(output, group_of_row, len(groups), begun)
     sizes = breakdowns[0].presence.units.sum(axis=(0, 2))
     by_group = {group.name: int(size) for group, size in zip(groups, sizes, strict=True)}
@@ -55,6 +60,7 @@ def read_experiment(output: StatementOutput) -> Experiment:
 
     findings = _entry_times(output, design, {row: group_of_row[row] for row in overall})
     findings += check_data(output, account, overall) + _old_caps(output)
+    findings += check_windows(output, breakdowns[0])
     if empty := [timeline.periods[i].name for i in range(begun) if not present[i]]:
         message = f"No unit has a row in {quote_list(empty)}. Check `periods` against the data."
         findings.append(Finding("empty_period", Severity.NOTABLE, message))
@@ -64,6 +70,7 @@ def read_experiment(output: StatementOutput) -> Experiment:
         breakdowns=breakdowns,
         account=account,
         units_by_group=by_group,
+        unfinished=count_unfinished(breakdowns[0]),
         as_of=output.as_of,
         partial=cut_off or begun < len(timeline.periods),
         findings=findings + _segment_checks(breakdowns[1:]),
@@ -94,11 +101,13 @@ def _entry_times(
             "the result is biased. To tell, add `assignments.time`."
         )
         return [Finding("entry_times", Severity.NOT_TESTED, message)]
-    rows, groups = list(group_of_row), list(group_of_row.values())
-    units, sums, squares = (
-        np.bincount(groups, output.count(name)[rows], len(design.groups)).astype(float)
-        for name in ("units_entered", "entry_days", "entry_days_squared")
-    )
+    rows, groups = list(group_of_row), np.array(list(group_of_row.values()))
+    totals = np.zeros((3, len(design.groups), max(output.phases, 1)))
+    for total, name in zip(
+        totals, ("units_entered", "entry_days", "entry_days_squared"), strict=True
+    ):
+        np.add.at(total, (groups, output.phase_of_row[rows]), output.count(name)[rows])
+    units, sums, squares = totals
     assignments = output.layout.assignments
     are_exposures = bool(assignments and assignments.keys.time)
     entry = EntryTimes(units, sums, squares, are_exposures)

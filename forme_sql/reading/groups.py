@@ -5,6 +5,7 @@ sequence that it fits. Where several fit, grouping by what was seen would bias t
 """
 
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from forme_sql import limits
@@ -84,7 +85,7 @@ def find_groups(output: StatementOutput, rows: list[int], stages: int) -> Groupi
 
 
 def _listed_groups(output: StatementOutput, rows: list[int], stages: int) -> Grouping:
-    groups = [Group(g.name, g.variants[:stages], g.share) for g in output.layout.labelling.groups]
+    groups = [replace(g, variants=g.variants[:stages]) for g in output.layout.labelling.groups]
     numbers = output.columns.counts("group_number")
     of_row = {row: int(numbers[row]) - 1 for row in rows}
     unsure = (output.overall_units * output.columns.counts("fits_several"))[rows].sum()
@@ -96,7 +97,12 @@ def _listed_groups(output: StatementOutput, rows: list[int], stages: int) -> Gro
         raise _cannot_tell_apart(int(unsure))
     alike = [[group for group in groups if group.variants == each] for each in sequences]
     merged = [
-        Group("+".join(g.name for g in each), each[0].variants, sum(g.share for g in each))
+        Group(
+            "+".join(g.name for g in each),
+            each[0].variants,
+            sum(g.share for g in each),
+            tuple(map(sum, zip(*(g.ramp for g in each), strict=True))),
+        )
         for each in alike
     ]
     of_row = {row: sequences.index(groups[group].variants) for row, group in of_row.items()}

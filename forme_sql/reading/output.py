@@ -21,6 +21,7 @@ from forme_sql.statement.fingerprint import fingerprint
 from forme_sql.statement.layout import FORMAT, Layout
 from forme_sql.statement.packing import named_columns, packed_columns
 from forme_sql.statement.stages.moments import DIGITS_CHECK
+from forme_sql.stats.linalg import Index
 from forme_sql.warehouses.base import Rows
 
 AGAIN = "Run the statement from `forme sql` again, and export all of its output unchanged."
@@ -95,6 +96,19 @@ class StatementOutput:
         statuses = enumerate(self.columns.labels("status"))
         return [row for row, status in statuses if status == "analyzed" and overall[row]]
 
+    @property
+    def phases(self) -> int:
+        """How many of a ramp's phases have every group. With no ramp, 0."""
+        return sum(has_all for _, has_all in self.layout.timeline.phases)
+
+    @property
+    def phase_of_row(self) -> Index:
+        return np.maximum(self.columns.counts("phase"), 1).astype(np.intp) - 1
+
+    def total(self, name: str) -> int:
+        """A column of counts, added up over the analysed units."""
+        return int(self.count(name)[self.analysed_rows].sum())
+
     def present(self, rows: list[int]) -> Array:
         """For each period, how many of these rows' units have an event in it."""
         return np.asarray(self.values[:, self.layout.presence.present][rows].sum(axis=0))
@@ -123,10 +137,11 @@ def read_output(spec: Spec, rows: Rows, layout: Layout | None = None) -> Stateme
     A row with `total_sum_x_p1 = 12.5` has 12.5 in `values`, at that moment's index in the layout.
     """
     columns = OutputColumns(rows)
-    _check_is_ours(spec, columns, layout.fingerprint if layout else fingerprint(spec))
+    _check_format(columns)
     packed = "sum_1" in columns
     written_in = get_dialect(_only(columns, "expression_dialect") or "")
     layout = layout or Layout(spec, written_in, short_names=packed)
+    _check_is_ours(spec, layout, columns)
     _check_is_whole(layout, columns)
     part = np.maximum(columns.counts("part"), 1).astype(int) - 1
     values = np.zeros((columns.size, len(layout.moments) + 1))
@@ -162,7 +177,7 @@ def _only(columns: OutputColumns, name: str) -> str | None:
     return values.pop()
 
 
-def _check_is_ours(spec: Spec, columns: OutputColumns, expected: str) -> None:
+def _check_format(columns: OutputColumns) -> None:
     if "forme_format" not in columns:
         raise FormeError(f"These are not moments: there is no column 'forme_format'. {AGAIN}")
     if not columns.size:
@@ -175,8 +190,11 @@ def _check_is_ours(spec: Spec, columns: OutputColumns, expected: str) -> None:
             f"These moments have format {version}, and this version reads formats up to {FORMAT}. "
             "Upgrade forme-sql."
         )
-    if (found := _only(columns, "fingerprint")) != expected:
-        if found == fingerprint(spec, shaped_by_data=True):
+
+
+def _check_is_ours(spec: Spec, layout: Layout, columns: OutputColumns) -> None:
+    if (found := _only(columns, "fingerprint")) != layout.fingerprint:
+        if found == fingerprint(spec, layout.sources, shaped_by_data=True):
             raise FormeError(
                 "These moments come from the statement that `forme analyze` ran, which takes "
                 f"shortcuts that hold only for the data as it was then. {AGAIN}"

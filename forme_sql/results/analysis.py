@@ -17,6 +17,8 @@ class Units:
     excluded: dict[str, int]  # by reason; reasons with no unit are left out
     by_group: dict[str, int]
     rows_left_out: dict[str, int]  # event rows that could not be placed, by reason
+    # By metric, the analysed units that it leaves out because their window has not ended.
+    unfinished: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

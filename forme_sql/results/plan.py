@@ -26,6 +26,7 @@ class Need(NamedTuple):
     power: float | None
     relative_traffic: float | None  # its variance over that of `ab`
     note: str | None
+    days: int | None = None  # to gather those units, and see out the last one's window
 
 
 class PastMetric(NamedTuple):

@@ -14,7 +14,7 @@ from forme_sql.sources.dbt_references import TableOf, with_tables
 from forme_sql.sources.files.frames import unmixed
 from forme_sql.sources.files.needs import Needs
 from forme_sql.sources.files.read import read_file, read_frame
-from forme_sql.sources.relation import Relation, kind_of
+from forme_sql.sources.relation import Relation, alias_for, kind_of
 from forme_sql.spec.model import SourceBlock
 from forme_sql.sql.contexts import dotted
 from forme_sql.sql.dialects import Dialect
@@ -78,7 +78,7 @@ class Finder:
         keys, dialect = block.keys, self.dialect
         if keys.query:
             query = parse_query(keys.query, self.written_in)
-            return exp.Subquery(this=query, alias=_alias(block.name))
+            return exp.Subquery(this=query, alias=alias_for(block))
         if keys.table:
             try:
                 return parse_table(keys.table, dialect)
@@ -153,7 +153,7 @@ def _read_local(
         rows = read_frame(frame, block.keys, needs, warehouse)
     else:
         rows = read_file(block.origin.resolve(block.keys.file or ""), block.keys, needs, warehouse)
-    rows.source.set("alias", _alias(frame or block.name))
+    rows.source.set("alias", alias_for(block, frame))
     labels = frozenset(column.casefold() for column in needs.text)
     return Relation(block, rows.source, dialect, rows.columns, labels)
 
@@ -170,15 +170,14 @@ def _needs(
     def bare(*names: str | None) -> frozenset[str]:
         return frozenset(split_quotes(name)[0] for name in names if name)
 
+    is_number = keys.time_format not in (None, "date")
     return Needs(
         text=bare(block.unit, keys.variant, keys.period, getattr(keys, "group", None), *labels),
-        time=bare(keys.time),
+        time=bare(None if is_number else keys.time),
         ids=bare(block.unit),
-        values=frozenset([*values, *map(dotted, filtered)]),
+        values=frozenset(
+            [*values, *map(dotted, filtered), *bare(keys.time if is_number else None)]
+        ),
         stated={split_quotes(column)[0]: kind for column, kind in keys.columns.items()},
         timezone=block.zone,
     )
-
-
-def _alias(name: str) -> exp.TableAlias:
-    return exp.TableAlias(this=exp.to_identifier(name))

@@ -3,17 +3,15 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from sqlglot import exp
-
 from forme_sql.errors import FormeError
+from forme_sql.metrics.scope import sources_in_use, split_source
 from forme_sql.sources.dbt_manifest import Manifest
 from forme_sql.sources.dbt_references import TableOf
 from forme_sql.sources.lookup import Finder, refuse_missing_table, register_frames
 from forme_sql.sources.relation import Sources
-from forme_sql.spec.model import SourceBlock, Spec
-from forme_sql.sql.contexts import dotted
+from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect, get_dialect
-from forme_sql.sql.parsing import at_key, parse_expression
+from forme_sql.sql.parsing import at_key
 from forme_sql.warehouses.base import QueryOptions, Warehouse
 from forme_sql.warehouses.connect import connect, dialect_of
 
@@ -35,9 +33,8 @@ def open_sources(
     """
     with connect(connection, options, writable=writable) as warehouse:
         frames = register_frames(warehouse, {} if tables is None else tables)
-        for block in _blocks(spec) if connection is None else ():
-            refuse_missing_table(block, frames)
-        yield warehouse, _find(spec, get_dialect(warehouse.dialect), None, warehouse, frames)
+        dialect = get_dialect(warehouse.dialect)
+        yield warehouse, _find(spec, dialect, None, warehouse, frames, is_empty=connection is None)
 
 
 def describe_sources(
@@ -47,7 +44,8 @@ def describe_sources(
     if connection is not None:
         with open_sources(spec, connection, QueryOptions(spec.name)) as (_, sources):
             return sources
-    if dialect.name != "duckdb" or not any(block.keys.file for block in _blocks(spec)):
+    blocks = [*spec.all_sources.values(), *filter(None, [spec.assignments])]
+    if dialect.name != "duckdb" or not any(keys.file for keys in blocks):
         return _find(spec, dialect, table_of)
     with connect(None, QueryOptions(spec.name)) as warehouse:
         return _find(spec, dialect, table_of, warehouse, only_local=True)
@@ -64,10 +62,6 @@ def target_dialect(name: str | None, connection: object | None) -> Dialect:
     return target
 
 
-def _blocks(spec: Spec) -> list[SourceBlock]:
-    return [*spec.event_blocks.values(), *filter(None, [spec.assignments_block])]
-
-
 def _find(
     spec: Spec,
     dialect: Dialect,
@@ -75,19 +69,21 @@ def _find(
     warehouse: Warehouse | None = None,
     frames: list[str] | None = None,
     only_local: bool = False,
+    is_empty: bool = False,
 ) -> Sources:
     with at_key(spec.origin, "dialect"):
         written_in = get_dialect(spec.dialect or dialect.name)
     written_in = dialect if written_in.name == dialect.name else written_in
     table_of = table_of or Manifest(spec.origin, dialect).table_of
     finder = Finder(dialect, written_in, table_of, warehouse, frames or (), only_local)
-    values: set[str] = set()
-    for name, metric in spec.metrics.items():
-        for key, text in (((), metric.sql), (("baseline",), metric.baseline)):
-            with at_key(spec.origin, "metrics", name, *key):
-                node = parse_expression(text, written_in) if text else exp.Null()
-            values.update(map(dotted, node.find_all(exp.Column)))
-    block = spec.assignments_block
-    assignments = finder.find(block, spec.segments, ()) if block else None
-    events = {name: finder.find(b, spec.segments, values) for name, b in spec.event_blocks.items()}
+    used, block = sources_in_use(spec, written_in), spec.assignments_block
+    for each in [*(use.block for use in used.values()), *filter(None, [block])] * is_empty:
+        refuse_missing_table(each, finder.frames)
+    segments = [split_source(segment, used) for segment in spec.segments]
+
+    def labels(source: str) -> list[str]:
+        return [column for named, column in segments if named in (None, source)]
+
+    assignments = finder.find(block, labels(block.name), ()) if block else None
+    events = {name: finder.find(use.block, labels(name), use.columns) for name, use in used.items()}
     return Sources(events, assignments, dialect, written_in)

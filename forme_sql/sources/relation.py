@@ -32,6 +32,12 @@ def kind_of(node: exp.Expr) -> ColumnKind | None:
     return kind
 
 
+def alias_for(block: SourceBlock, frame: str | None = None) -> exp.TableAlias:
+    # A name that the user chose may be a keyword, such as `order`.
+    quoted = True if block.key[0] == "sources" else None
+    return exp.TableAlias(this=exp.to_identifier(frame or block.name.lower(), quoted))
+
+
 @dataclass(frozen=True)
 class Relation:
     """One source, as SQL can read it."""
@@ -47,7 +53,7 @@ class Relation:
     def __post_init__(self) -> None:
         if self.dialect.table_hides_column and not self.node.alias:
             # As a query is, so that the one name to beware of is known, behind dbt's ref() too.
-            self.node.set("alias", exp.TableAlias(this=exp.to_identifier(self.name)))
+            self.node.set("alias", alias_for(self.block))
 
     @property
     def name(self) -> str:
@@ -63,7 +69,7 @@ class Relation:
             return self.column(getattr(self.block.keys, key))
 
     def unit(self) -> exp.Column:
-        if getattr(self.block.keys, "unit", None):
+        if self.block.keys.unit:
             return self.column_at("unit")
         with at_key(self.block.origin, "unit"):
             return self.column(self.block.unit)
@@ -73,7 +79,14 @@ class Relation:
         if not (where := self.block.keys.where):
             return []
         with self.at_key("where"):
-            return [self.dialect.operand(self.bind(parse_condition(where, written_in), written_in))]
+            condition = parse_condition(where, written_in)
+            for column in own_nodes(condition) if self.block.key[0] == "sources" else ():
+                if (
+                    isinstance(column, exp.Column)
+                    and column.parts[0].name.lower() == self.name.lower()
+                ):
+                    column.set("db" if column.db else "table", None)
+            return [self.dialect.operand(self.bind(condition, written_in))]
 
     def from_clause(self) -> Sql:
         with self.at_key():

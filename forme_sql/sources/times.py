@@ -5,15 +5,18 @@ kind. So partitions are pruned, and the connection's time zone plays no part.
 """
 
 import logging
+import re
 from datetime import UTC, datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+import sqlglot
 from sqlglot import exp
 
 from forme_sql.columns import ColumnKind
 from forme_sql.errors import FormeError
 from forme_sql.sources.relation import Relation, kind_of
+from forme_sql.sql.dialects import Dialect
 
 log = logging.getLogger("forme_sql")
 
@@ -22,6 +25,14 @@ _TYPES: dict[ColumnKind | None, exp.DType] = {
     "datetime": exp.DType.TIMESTAMPNTZ,
     "timestamptz": exp.DType.TIMESTAMPTZ,
 }
+_MICROS_IN = {"epoch_s": 1_000_000, "epoch_ms": 1_000, "epoch_us": 1}
+_DAILY_TABLES = re.compile(r"events_(intraday_|fresh_)?\*")
+_ISO_DATE = "SUBSTRING(:day, 1, 4) || '-' || SUBSTRING(:day, 5, 2) || '-' || SUBSTRING(:day, 7, 2)"
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+
+
+def in_micros(length: timedelta) -> int:
+    return length // _MICROSECOND
 
 
 class Axis(NamedTuple):
@@ -30,15 +41,42 @@ class Axis(NamedTuple):
     zone: str
     whole_days: bool  # a time counts as the midnight before it
 
+    def place(self, moment: datetime, round_up: bool = False) -> int:
+        wall = moment.astimezone(ZoneInfo(self.zone)).replace(tzinfo=UTC)
+        micros, day = in_micros(wall - _EPOCH), in_micros(timedelta(days=1))
+        return micros + (-micros % day if round_up and self.whole_days else 0)
+
+    def now(self, dialect: Dialect) -> exp.Expr:
+        """The moment at which the statement runs."""
+        if self.zone == "UTC":
+            return dialect.fill(dialect.micros_of_zoned, exp.CurrentTimestamp())
+        local = dialect.fill(dialect.local_time, exp.CurrentTimestamp(), zone=self.zone)
+        return dialect.fill(dialect.micros_of_local, local)
+
 
 class TimeColumn:
+    """`kind` is what the column stands for. A number of `format` epoch_s is a `timestamptz`."""
+
     def __init__(self, source: Relation, name: str) -> None:
         self.source, self.name, self.zone = source, name, source.block.zone
         with source.at_key("time"):
             column = source.column(name)
             self.node: exp.Expr = column
             self.kind = kind_of(column)
-            self._settle_kind(source.stated_kind(column.name))
+            self.format = source.block.keys.time_format
+            if self.format in _MICROS_IN or self.format == "yyyymmdd":
+                self._settle_format()
+            else:
+                self._settle_kind(source.stated_kind(column.name))
+
+    def _settle_format(self) -> None:
+        self._stored_as, is_day = self.kind, self.format == "yyyymmdd"
+        if self.kind not in (None, "integer", "decimal", "float", *["text"] * is_day):
+            raise FormeError(
+                f"the column {self.name!r} is {self.kind}, and `time_format: {self.format}` is for "
+                f"numbers. {'CAST it in `query`' if self.kind == 'text' else 'Remove that key'}."
+            )
+        self.kind = "date" if is_day else "timestamptz"
 
     def _settle_kind(self, stated: ColumnKind | None) -> None:
         if self.kind == "text" and stated in _TYPES:
@@ -48,26 +86,26 @@ class TimeColumn:
             self.kind = "datetime"
         if self.kind is not None and self.kind not in _TYPES:
             fix = (
-                f"If it spells ISO times, say so, as in {self._key_for_kind}."
+                f"If it spells ISO times, say so, as in {self.key_for_kind}."
                 if self.kind == "text"
-                else "Convert it in `query`; a column of period names goes under `period`."
+                else "Say how it spells one, as in `time_format: epoch_ms`; a column of period "
+                "names goes under `period`."
             )
             raise FormeError(
                 f"the column {self.name!r} is {self.kind}, not a date or a time. {fix}"
             )
 
     @property
-    def _key_for_kind(self) -> str:
-        block = ".".join(map(str, self.source.block.key))
-        return f"`{block}.columns: {{{self.name}: date | datetime | timestamptz}}`"
+    def key_for_kind(self) -> str:
+        return f"`{self.source.block.path}.columns: {{{self.name}: date | datetime | timestamptz}}`"
 
     def _assume(self, what: str) -> None:
-        log.warning(f"Assuming that {self.name!r} {what}. To settle it, add {self._key_for_kind}.")
+        log.warning(f"Assuming that {self.name!r} {what}. To settle it, add {self.key_for_kind}.")
 
     @property
     def axis(self) -> Axis:
         """The axis on which this column needs no conversion between zones."""
-        whole_days = self.kind == "date" or self.source.block.keys.time_format == "date"
+        whole_days = self.kind == "date" or self.format == "date"
         return Axis(
             "UTC" if self.kind == "timestamptz" and not whole_days else self.zone, whole_days
         )
@@ -75,9 +113,16 @@ class TimeColumn:
     def literal(self, boundary: datetime) -> exp.Expr:
         local = boundary.astimezone(ZoneInfo(self.zone))
         wall = local.replace(tzinfo=None)
+        if self.format in _MICROS_IN:
+            whole, rest = divmod(in_micros(local - _EPOCH), _MICROS_IN[self.format])
+            return exp.Literal.number(whole + bool(rest))
         if self.kind == "date":
             # A date stands for its midnight, which is before any later boundary of that day.
             day = wall.date() + timedelta(days=wall.time() != time())
+            if self.format == "yyyymmdd":
+                return exp.Literal(
+                    this=f"{day:%Y%m%d}", is_string=self._stored_as in (None, "text")
+                )
             return cast_time(exp.Literal.string(day.isoformat()), "date")
         if self.kind == "datetime":
             return cast_time(exp.Literal.string(wall.isoformat(" ")), "datetime")
@@ -95,9 +140,41 @@ class TimeColumn:
         ]
         return exp.and_(*bounds) if bounds else exp.not_(self.node.is_(exp.Null()))
 
-    def local(self, zone: str) -> exp.Expr:
-        """The column as a zone-less time on a zone's clocks."""
-        node, dialect = self.node.copy(), self.source.dialect
+    def shards(self, start: datetime | None, end: datetime | None) -> list[exp.Expr]:
+        """For Google Analytics' export, the condition that keeps only the daily tables needed.
+
+        A table's day is in the property's own zone, so each end has a day to spare. The intraday
+        tables are left out, since their rows come again in a daily one.
+        """
+        table = self.source.node
+        is_export = isinstance(table, exp.Table) and _DAILY_TABLES.fullmatch(table.name)
+        if not is_export or self.source.dialect.name != "bigquery" or not self.format:
+            return []
+        ends = ((start, -1, "00000000"), (end, 1, "99999999"))
+        first, last = (
+            f"{m.astimezone(UTC) + timedelta(d):%Y%m%d}" if m else far for m, d, far in ends
+        )
+        return [exp.column("_TABLE_SUFFIX").between(exp.convert(first), exp.convert(last))]
+
+    def _as_micros(self, stored: exp.Expr) -> exp.Expr:
+        factor = _MICROS_IN[self.format or ""]
+        if self._stored_as == "integer":
+            return exp.paren(exp.cast(stored, "BIGINT") * factor) if factor > 1 else stored.copy()
+        return exp.cast(exp.cast(stored, "DOUBLE") * factor, "BIGINT")
+
+    def _as_time(self, stored: exp.Expr) -> exp.Expr:
+        """A stored value as a time of this column's `kind`."""
+        dialect = self.source.dialect
+        if self.format in _MICROS_IN:
+            return dialect.fill(dialect.zoned_of_micros, self._as_micros(stored))
+        if self.format != "yyyymmdd":
+            return stored.copy()
+        iso = exp.replace_placeholders(sqlglot.parse_one(_ISO_DATE), day=exp.cast(stored, "TEXT"))
+        return cast_time(iso, "date")
+
+    def local(self, zone: str, stored: exp.Expr | None = None) -> exp.Expr:
+        """The column, or a `stored` value that it had, as a zone-less time on a zone's clocks."""
+        node, dialect = self._as_time(stored or self.node), self.source.dialect
         if self.kind == "timestamptz":
             return dialect.fill(dialect.local_time, node, zone=zone)
         node = node if self.kind == "datetime" else cast_time(node, "datetime")
@@ -108,11 +185,14 @@ class TimeColumn:
     def micros(self, axis: Axis) -> exp.Expr:
         """The column as a number on an axis."""
         dialect = self.source.dialect
+        if self.format in _MICROS_IN and axis == self.axis:
+            return self._as_micros(self.node)
         if self.kind in (None, "timestamptz") and axis == self.axis and not axis.whole_days:
             return dialect.fill(dialect.micros_of_zoned, self.node.copy())
         if not axis.whole_days:
             return dialect.fill(dialect.micros_of_local, self.local(axis.zone))
-        day = self.node.copy() if self.kind == "date" else cast_time(self.local(axis.zone), "date")
+        is_day = self.kind == "date"
+        day = self._as_time(self.node) if is_day else cast_time(self.local(axis.zone), "date")
         return dialect.fill(dialect.micros_of_local, cast_time(day, "datetime"))
 
     def micros_beside(self, events: "TimeColumn") -> exp.Expr:
@@ -123,9 +203,14 @@ class TimeColumn:
         if events.zone != self.zone:
             raise FormeError(
                 f"The sources are in different time zones, so the kind of {unknown.name!r} is "
-                f"needed. Add {unknown._key_for_kind}, or use --connect."
+                f"needed. Add {unknown.key_for_kind}, or use --connect."
             )
+        if self.format in _MICROS_IN or events.format in _MICROS_IN:
+            unknown._assume("holds times with a zone, or in UTC")
+            return self.micros(events.axis)
         unknown._assume("is of the same kind as the time it is compared with")
+        if self.format == "yyyymmdd":
+            return self.micros(self.axis)
         dialect, is_local = self.source.dialect, events.kind == "datetime"
         pattern = dialect.micros_of_local if is_local else dialect.micros_of_zoned
         return dialect.fill(pattern, self.node.copy())

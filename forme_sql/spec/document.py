@@ -35,11 +35,15 @@ class Origin:
     path: Path | None = None
     text: str = ""
     lines: dict[Key, int] = field(default_factory=dict)
+    # For the keys that a library gave, that library. None marks a key that overrides one.
+    borrowed: "dict[Key, Origin | None]" = field(default_factory=dict)
 
     def locate(self, key: Key) -> str:
         """`experiment.yml, line 7, events.time`, with whichever parts are known."""
         parts = [str(self.path)] if self.path else []
-        prefixes = (key[:length] for length in range(len(key), 0, -1))
+        prefixes = [key[:length] for length in range(len(key), 0, -1)]
+        if library := next((self.borrowed[p] for p in prefixes if p in self.borrowed), None):
+            return library.locate(key)
         if line := next((self.lines[p] for p in prefixes if p in self.lines), None):
             parts.append(f"line {line}")
         if key:

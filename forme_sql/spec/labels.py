@@ -23,6 +23,11 @@ class Labelling:
     by_period: bool  # a unit has a label in each experiment period, and not one for all
 
     @property
+    def swaps(self) -> bool:
+        """Whether a listed group changes its variant."""
+        return any(len(set(group.variants)) > 1 for group in self.groups)
+
+    @property
     def expected(self) -> dict[str, tuple[str, ...]]:
         """For each listed group, the labels that its units have."""
         if self.names == "group":

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,16 @@ from pydantic_core import ErrorDetails
 
 from forme_sql.errors import FormeError, suggest
 from forme_sql.spec.document import Key, Origin, read_document
-from forme_sql.spec.model import Assignments, Events, GroupSpec, MetricSpec, PeriodSpec, Spec
+from forme_sql.spec.library import with_libraries
+from forme_sql.spec.model import (
+    Assignments,
+    Events,
+    GroupSpec,
+    MetricSpec,
+    PeriodSpec,
+    PhaseSpec,
+    Spec,
+)
 from forme_sql.spec.rules import check_consistent
 from forme_sql.spec.values import label_text
 
@@ -19,6 +29,8 @@ SpecLike = str | os.PathLike[str] | Mapping[str, Any]
 
 _BLOCKS: dict[str | int, type[BaseModel]] = {
     "events": Events,
+    "sources": Events,
+    "ramp": PhaseSpec,
     "assignments": Assignments,
     "groups": GroupSpec,
     "periods": PeriodSpec,
@@ -47,6 +59,9 @@ def load(spec: SpecLike, **overrides: object) -> Spec:
         if value is not None or key not in Spec.model_fields
     }
     given |= {key: value for key, value in overrides.items() if value is not None}
+    given, origin = with_libraries(given, origin)
+    if given.get("ramp") and "groups" not in given:
+        given["groups"] = _groups_of(given["ramp"])
     try:
         loaded = Spec.model_validate(named | given)
     except ValidationError as error:
@@ -58,9 +73,16 @@ def load(spec: SpecLike, **overrides: object) -> Spec:
     for block in ("metrics", "groups"):
         if len(getattr(loaded, block)) != len(given.get(block, ())):
             raise origin.error((block,), "two names are the same as text. Rename one.")
-    loaded._origin = origin if origin.path else Origin(text=_as_yaml(loaded))
+    loaded._origin = origin if origin.path else replace(origin, text=_as_yaml(loaded))
     check_consistent(loaded)
     return loaded
+
+
+def _groups_of(ramp: object) -> dict[object, object]:
+    """With no groups listed, each name in a ramp is a variant, and the group that gets it."""
+    phases = [each for each in ramp if isinstance(each, Mapping)] if isinstance(ramp, list) else []
+    shares = [phase["shares"] for phase in phases if isinstance(phase.get("shares"), Mapping)]
+    return {name: {"variants": name} for each in shares for name in each}
 
 
 def _as_yaml(spec: Spec) -> str:

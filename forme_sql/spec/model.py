@@ -1,5 +1,7 @@
 """The keys of an experiment file. Their docstrings are the JSON Schema's descriptions."""
 
+import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,12 +12,40 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
 
 from forme_sql import limits
 from forme_sql.columns import ColumnKind
-from forme_sql.design import Better, Correction, DesignName, Group, Method, ModelName, Period, Role
+from forme_sql.design import (
+    Better,
+    Correction,
+    DesignName,
+    Group,
+    Method,
+    ModelName,
+    Period,
+    Role,
+    Span,
+)
+from forme_sql.errors import FormeError
 from forme_sql.spec.document import Key, Origin
 from forme_sql.spec.file_format import FileFormat
 from forme_sql.spec.labels import Labelling
 from forme_sql.spec.timeline import Timeline
-from forme_sql.spec.values import Boundary, Expression, Label, Text, Zone
+from forme_sql.spec.values import (
+    Boundary,
+    Expression,
+    Label,
+    Length,
+    PeriodEnd,
+    SourceName,
+    Text,
+    WindowEnds,
+    Zone,
+    duration,
+)
+
+_STATEMENTS_WORDS = {
+    *("assigned", "breakdowns", "centred", "components", "moments", "parts", "row", "segments"),
+    *("unit", "units"),
+}
+TimeFormat = Literal["date", "epoch_s", "epoch_ms", "epoch_us", "yyyymmdd"]
 
 
 class _Block(BaseModel):
@@ -35,8 +65,10 @@ class Source(FileFormat):
     """Kinds of column, for when they cannot be looked up, as in `forme sql`."""
     timezone: Zone | None = None
     """The zone that this source's zone-less times are in. The experiment's by default."""
-    time_format: Literal["date"] | None = None
-    """`date` where each time stands for its whole day."""
+    time_format: TimeFormat | None = None
+    """How a number or text spells a time; or `date`, where each time stands for its whole day."""
+    unit: Text | None = None
+    """The unit's column here, where it has another name."""
 
 
 class Events(Source):
@@ -51,8 +83,6 @@ class Events(Source):
 
 
 class Assignments(Source):
-    unit: Text | None = None
-    """The unit's column here, where it has another name."""
     group: Text | None = None
     """A column of the names under `groups`."""
     variant: Text | None = None
@@ -90,6 +120,22 @@ class SourceBlock:
     origin: Origin
     key: Key  # where the block stands in the file
 
+    @property
+    def path(self) -> str:
+        """As messages name the block: `events`, or `sources.orders`."""
+        return ".".join(map(str, self.key))
+
+    @property
+    def tag(self) -> str:
+        """What the statement calls the source: its name, unless that could clash or be too long."""
+        is_safe = re.fullmatch(r"[a-z][a-z0-9_]{0,23}(?<!_rows)(?<!_scan)", self.name)
+        if is_safe and self.name not in _STATEMENTS_WORDS:
+            return self.name
+        return f"source_{zlib.crc32(self.name.encode()):x}"
+
+    def error(self, key: str, message: str) -> FormeError:
+        return self.origin.error((*self.key, key), message)
+
 
 class GroupSpec(_Block):
     variants: Labels
@@ -101,11 +147,18 @@ class GroupSpec(_Block):
 class PeriodSpec(_Block):
     name: Label
     """With `events.period`, the column's value."""
-    start: Boundary | None = None
-    """The first moment of the period."""
-    end: Boundary | None = None
+    start: PeriodEnd | None = None
+    """The first moment of the period: a date, or a duration on each unit's clock."""
+    end: PeriodEnd | None = None
     """The first moment after the period."""
     role: Role = "experiment"
+
+
+class PhaseSpec(_Block):
+    start: Boundary
+    """Units that were first exposed from this moment on got these shares."""
+    shares: dict[Label, Annotated[float, Field(ge=0, le=1)]] = Field(max_length=limits.GROUPS)
+    """By the groups' names."""
 
 
 class MetricSpec(_Block):
@@ -114,6 +167,14 @@ class MetricSpec(_Block):
     baseline: Expression | None = None
     """An aggregate over the same rows that stands in for a baseline period."""
     better: Better = "higher"
+    source: Text | None = None
+    """The source of its bare columns, of COUNT(*), and of "active"."""
+    window: WindowEnds | None = None
+    """The time on each unit's clock that it is measured over, as in 7d or [7d, 8d]."""
+
+    @property
+    def span(self) -> Span | None:
+        return Span(duration(self.window[0]), duration(self.window[1])) if self.window else None
 
 
 class Spec(_Block):
@@ -125,12 +186,24 @@ class Spec(_Block):
     """The column that identifies what was randomized."""
     control: Label | None = None
     """The control variant's label."""
-    events: Events
-    """The rows that metrics are computed from."""
+    events: Events | None = None
+    """The rows that metrics are computed from. It is the source called `events`."""
+    sources: dict[SourceName, Events] = Field({}, max_length=limits.SOURCES)
+    """Tables of events, each under the name that metrics use for it."""
+    library: Labels = Field([], max_length=limits.LIBRARIES, exclude=True)
+    """Files that define `sources` and `metrics`, or a dbt semantic_manifest.json."""
     assignments: Assignments | None = None
     """The table that says which unit is in which group."""
     groups: dict[Label, GroupSpec] = Field({}, max_length=limits.GROUPS)
     """Each group's sequence of variants."""
+    ramp: list[PhaseSpec] = Field([], max_length=limits.RAMP_PHASES)
+    """The groups' shares, where they changed over time."""
+    start: Boundary | None = None
+    """The experiment's first moment."""
+    end: Boundary | None = None
+    """The first moment after it. It may be left out while the experiment runs."""
+    lookback: Length | None = None
+    """A baseline of this length, which ends at each unit's first exposure."""
     periods: list[Annotated[PeriodSpec, _short_for("name", PeriodSpec, Label)]] = Field(
         [], max_length=limits.PERIODS
     )
@@ -138,7 +211,7 @@ class Spec(_Block):
     metrics: dict[Label, Annotated[MetricSpec, _short_for("sql", MetricSpec, str)]] = Field(
         {}, max_length=limits.METRICS
     )
-    """Each metric's name and SQL."""
+    """Each metric's name and SQL; or the names of a library's metrics."""
     segments: Labels = Field([], max_length=limits.SEGMENTS)
     """Columns to break results down by, one at a time."""
     timezone: Zone = "UTC"
@@ -165,33 +238,56 @@ class Spec(_Block):
 
     @property
     def timeline(self) -> Timeline:
-        periods = tuple(
-            Period(p.name, p.role, p.start and self.local(p.start), p.end and self.local(p.end))
-            for p in self.periods
-        )
-        return Timeline(periods or (Period(None),), self.timezone)
+        start, end = (each and self.local(each) for each in (self.start, self.end))
+        periods = [self._period(period) for period in self.periods]
+        has_dates = bool(start or end or self.lookback)
+        if not periods or (has_dates and all(period.role == "baseline" for period in periods)):
+            periods.append(Period("experiment" if has_dates else None, "experiment", start, end))
+        if self.lookback:
+            span = Span(-duration(self.lookback), duration("0d"), from_exposure=True)
+            periods.insert(0, Period("lookback", "baseline", span=span))
+        if running := [period for period in periods if period.role == "experiment"]:
+            start, end = start or running[0].start, end or running[-1].end
+        phases = tuple((self.local(phase.start), self._has_all(phase)) for phase in self.ramp)
+        return Timeline(tuple(periods), self.timezone, start, end, phases)
+
+    def _period(self, period: PeriodSpec) -> Period:
+        start, end = period.start, period.end
+        if isinstance(start, str) and isinstance(end, str):
+            return Period(period.name, period.role, span=Span(duration(start), duration(end)))
+        dates = [self.local(each) if isinstance(each, datetime) else None for each in (start, end)]
+        return Period(period.name, period.role, dates[0], dates[1])
+
+    def _has_all(self, phase: PhaseSpec) -> bool:
+        return all(phase.shares.get(group) for group in self.groups)
 
     @property
     def labelling(self) -> Labelling:
         assignments = self.assignments
         if assignments and assignments.group:
             return Labelling(self.control, self.listed_groups, "group", by_period=False)
-        has_variants = (assignments or self.events).variant
+        labelled = [assignments] if assignments else self.all_sources.values()
+        has_variants = any(source.variant for source in labelled)
         by_period = bool(assignments.period if assignments else has_variants)
         names: Literal["variant"] | None = "variant" if has_variants else None
         return Labelling(self.control, self.listed_groups, names, by_period)
 
     @property
-    def event_blocks(self) -> dict[str, SourceBlock]:
-        return {"events": self._block("events", self.events, self.unit)}
+    def all_sources(self) -> dict[str, Events]:
+        """Every source that is defined, whether or not a metric reads it."""
+        return ({"events": self.events} if self.events else {}) | self.sources
+
+    def event_block(self, name: str) -> SourceBlock:
+        key = ("sources", name) if name in self.sources else (name,)
+        return self._block(self.all_sources[name], key)
 
     @property
     def assignments_block(self) -> SourceBlock | None:
-        keys = self.assignments
-        return self._block("assignments", keys, keys.unit or self.unit) if keys else None
+        return self._block(self.assignments, ("assignments",)) if self.assignments else None
 
-    def _block(self, name: str, keys: Events | Assignments, unit: str) -> SourceBlock:
-        return SourceBlock(name, keys, unit, keys.timezone or self.timezone, self.origin, (name,))
+    def _block(self, keys: Events | Assignments, key: tuple[str, ...]) -> SourceBlock:
+        unit, zone = keys.unit or self.unit, keys.timezone or self.timezone
+        return SourceBlock(key[-1], keys, unit, zone, self.origin, key)
 
     @property
     def sequences(self) -> dict[str, tuple[str, ...]]:
@@ -211,12 +307,16 @@ class Spec(_Block):
 
     @property
     def listed_groups(self) -> tuple[Group, ...]:
-        shares = self.shares
-        return tuple(Group(name, each, shares[name]) for name, each in self.sequences.items())
+        shares, groups = self.shares, []
+        phases = [phase.shares for phase in self.ramp if self._has_all(phase)]
+        for name, variants in self.sequences.items():
+            ramp = tuple(phase[name] / sum(phase.values()) for phase in phases)
+            groups.append(Group(name, variants, ramp[-1] if ramp else shares[name], ramp))
+        return tuple(groups)
 
     @property
     def has_baseline(self) -> bool:
-        periods, metrics = self.periods, self.metrics.values()
+        periods, metrics = self.timeline.periods, self.metrics.values()
         return any(p.role == "baseline" for p in periods) or any(m.baseline for m in metrics)
 
     def local(self, boundary: datetime) -> datetime:

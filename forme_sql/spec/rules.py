@@ -7,7 +7,8 @@ from forme_sql import limits
 from forme_sql.design import PATTERN_METHODS
 from forme_sql.errors import counted, quote_list, suggest
 from forme_sql.spec.file_format import FileFormat
-from forme_sql.spec.model import Assignments, Events, Spec
+from forme_sql.spec.model import SourceBlock, Spec
+from forme_sql.spec.time_rules import check_clocks_can_start, check_rows_have_periods, check_times
 
 # Thirds written as 0.33 should pass.
 SHARE_ROUNDING = 0.0101
@@ -16,10 +17,13 @@ _GROUP_OR_VARIANT = "give exactly one of `group` and `variant`."
 
 def check_consistent(spec: Spec) -> None:
     """What holds for every command."""
-    _check_source(spec, "events", spec.events)
-    _check_periods(spec)
+    _check_sources(spec)
+    check_times(spec)
     _check_assignments(spec)
+    if spec.events:
+        check_source_fits(spec, spec.event_block("events"))
     _check_groups(spec)
+    _check_ramp(spec)
     if repeated := _repeated([segment.casefold() for segment in spec.segments]):
         raise spec.origin.error(("segments",), f"{repeated!r} is repeated. List it once.")
 
@@ -30,12 +34,16 @@ def check_measurable(spec: Spec) -> None:
         raise spec.origin.error(
             ("metrics",), "there is no metric. Add one, such as `revenue: SUM(x) / UNITS()`."
         )
-    if spec.method in PATTERN_METHODS and len(spec.periods) > limits.PATTERN_PERIODS:
+    if (
+        spec.method in PATTERN_METHODS
+        and (count := len(spec.timeline.periods)) > limits.PATTERN_PERIODS
+    ):
         raise spec.origin.error(
             ("method",),
             f"`{spec.method}` has a limit of {limits.PATTERN_PERIODS} periods, and there are "
-            f"{len(spec.periods)}. Use `robust`, or longer periods.",
+            f"{count}. Use `robust`, or longer periods.",
         )
+    check_clocks_can_start(spec)
 
 
 def check_analysable(spec: Spec) -> None:
@@ -44,9 +52,11 @@ def check_analysable(spec: Spec) -> None:
     check_measurable(spec)
     if spec.control is None:
         raise error(("control",), "this key is missing. Give the control variant's label.")
-    if not spec.assignments and not spec.events.variant:
+    if spec.ramp and spec.method in PATTERN_METHODS:
+        raise error(("method",), f"`{spec.method}` does not allow for a `ramp`. Use `robust`.")
+    if not spec.assignments and not spec.labelling.names:
         raise error(
-            ("events",),
+            ("events" if spec.events else "sources",),
             "nothing says who got which variant. Add `variant: COLUMN` here, or an "
             "`assignments` block.",
         )
@@ -72,63 +82,49 @@ def check_analysable(spec: Spec) -> None:
             )
 
 
-def _check_source(spec: Spec, key: str, source: Events | Assignments) -> None:
+def check_source_fits(spec: Spec, block: SourceBlock) -> None:
+    """What holds of a source that is read. A library's others need not suit this experiment."""
+    keys = block.keys
+    check_rows_have_periods(spec, block)
+    if spec.assignments and keys.variant:
+        raise block.error("variant", "give this or an `assignments` block, not both.")
+    if spec.assignments and spec.assignments.time and not keys.time:
+        raise spec.origin.error(
+            ("assignments", "time"), f"add `{block.path}.time`, to compare rows with it."
+        )
+
+
+def _check_sources(spec: Spec) -> None:
+    error, names = spec.origin.error, [*["events"] * bool(spec.events), *spec.sources]
+    if not names:
+        raise error(("events",), "this key is missing. Add it, or `sources`, or a `library`.")
+    if repeated := _repeated([name.casefold() for name in names]):
+        twin = [name for name in names if name.casefold() == repeated][-1]
+        raise error(("sources", twin), f"there is another source called {repeated!r}. Rename one.")
+    for name in names:
+        _check_source(spec.event_block(name))
+
+
+def _check_source(block: SourceBlock) -> None:
+    source = block.keys
     for name in ("timezone", "time_format"):
         if getattr(source, name) and not source.time:
-            raise spec.origin.error((key, name), "this describes `time`. Add that, or remove this.")
+            raise block.error(name, "this describes `time`. Add that, or remove this.")
     given = [name for name in ("table", "query", "file") if getattr(source, name)]
     if len(given) != 1:
         found = " and ".join(given) or "none"
-        raise spec.origin.error((key,), f"give exactly one of table, query and file, not {found}.")
+        raise block.origin.error(
+            block.key, f"give exactly one of table, query and file, not {found}."
+        )
     for name in FileFormat.model_fields.keys() & source.model_fields_set if source.query else ():
-        raise spec.origin.error((key, name), "this key is for a `file`. Remove it.")
-
-
-def _check_periods(spec: Spec) -> None:
-    error, events = spec.origin.error, spec.events
-    if events.time and events.period:
-        raise error(("events", "period"), "give `time` or `period`, not both.")
-    if events.period and not spec.periods:
-        raise error(("events", "period"), "list this column's values, as in `periods: [1, 2]`.")
-    if not events.time and not events.period and len(spec.periods) > 1:
-        raise error(("periods",), "add `events.time` or `events.period` to place rows in these.")
-    if repeated := _repeated([period.name for period in spec.periods]):
-        raise error(("periods",), f"the name {repeated!r} is repeated. Rename one.")
-    if not spec.timeline.experiment:
-        raise error(("periods",), "none is an experiment period. Add one with no `role`.")
-    for i, period in enumerate(spec.periods):
-        key = ("periods", i)
-        if period.role == "baseline" and i > spec.timeline.experiment[0]:
-            raise error(key, f"the baseline {period.name!r} must come before the experiment.")
-        if period.role == "washout" and i < spec.timeline.experiment[0]:
-            raise error(key, f"the wash-out {period.name!r} must follow an experiment period.")
-        if not events.time:
-            if period.start or period.end:
-                raise error(key, "dates need `events.time`. Add it, or remove `start` and `end`.")
-        elif not period.start or not period.end:
-            raise error(key, f"with `events.time`, {period.name!r} needs a `start` and an `end`.")
-        elif spec.local(period.end) <= spec.local(period.start):
-            raise error(
-                key,
-                f"{period.name!r} ends at {period.end}, which is not after its start, "
-                f"{period.start}. `end` is the first moment after the period.",
-            )
-    for i, (earlier, later) in enumerate(pairwise(spec.periods), start=1):
-        if earlier.end and later.start and spec.local(later.start) < spec.local(earlier.end):
-            raise error(
-                ("periods", i),
-                f"{later.name!r} starts at {later.start}, before {earlier.name!r} ends at "
-                f"{earlier.end}. List periods in time order, with no overlap.",
-            )
+        raise block.error(name, "this key is for a `file`. Remove it.")
 
 
 def _check_assignments(spec: Spec) -> None:
     error, assignments = spec.origin.error, spec.assignments
-    if assignments is None:
+    if assignments is None or spec.assignments_block is None:
         return
-    _check_source(spec, "assignments", assignments)
-    if spec.events.variant:
-        raise error(("events", "variant"), "give this or an `assignments` block, not both.")
+    _check_source(spec.assignments_block)
     if assignments.group and assignments.variant:
         raise error(("assignments",), _GROUP_OR_VARIANT)
     if assignments.group and not spec.groups:
@@ -137,8 +133,25 @@ def _check_assignments(spec: Spec) -> None:
         raise error(
             ("assignments", "period"), "this goes with `assignments.variant` and `periods`."
         )
-    if assignments.time and not spec.events.time:
-        raise error(("assignments", "time"), "add `events.time`, to compare rows with it.")
+
+
+def _check_ramp(spec: Spec) -> None:
+    error = spec.origin.error
+    for i, phase in enumerate(spec.ramp):
+        for name in phase.shares.keys() - spec.groups.keys():
+            hint = suggest(name, spec.groups) or f" The groups are {quote_list(spec.groups)}."
+            raise error(("ramp", i, "shares", name), f"there is no group {name!r}.{hint}")
+        if abs((total := sum(phase.shares.values())) - 1) > SHARE_ROUNDING:
+            raise error(("ramp", i, "shares"), f"the shares add up to {total:g}. Make that 1.")
+    for i, ((earlier, _), (later, _)) in enumerate(pairwise(spec.timeline.phases), start=1):
+        if later <= earlier:
+            raise error(("ramp", i, "start"), "list the phases in time order, each once.")
+    if spec.ramp and not any(has_all for _, has_all in spec.timeline.phases):
+        raise error(
+            ("ramp",),
+            "in no phase do all of the groups have a share, so none can be compared. Give each "
+            "group its share, under one spelling.",
+        )
 
 
 def _check_groups(spec: Spec) -> None:

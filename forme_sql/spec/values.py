@@ -1,12 +1,19 @@
 """The kinds of single value in an experiment file."""
 
 import os
-from datetime import date, datetime
+import re
+from datetime import date, datetime, timedelta
 from numbers import Real
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+)
 
 from forme_sql import limits
 from forme_sql.errors import suggest
@@ -40,6 +47,62 @@ def _expression(text: str) -> str:
     return text
 
 
+def duration(text: str) -> timedelta:
+    """
+    >>> duration("-2w")
+    datetime.timedelta(days=-14)
+    """
+    if not (found := re.fullmatch(r"(-?[0-9]{1,9})([hdw])", text)):
+        raise ValueError(
+            f"{text!r:.60} is not a duration. Write a whole number with h, d or w, as in 7d."
+        )
+    hours = int(found[1]) * {"h": 1, "d": 24, "w": 168}[found[2]]
+    if abs(hours) > 24 * limits.DURATION_DAYS:
+        raise ValueError(f"{text} is past the limit of {limits.DURATION_DAYS:,} days. Shorten it.")
+    return timedelta(hours=hours)
+
+
+def _length(text: str) -> str:
+    if duration(text) <= timedelta():
+        raise ValueError(f"{text} is no length of time. Give one above zero, as in 28d.")
+    return text
+
+
+def _window(value: object) -> list[str]:
+    ends = [_text(end) for end in (value if isinstance(value, list | tuple) else ["0d", value])]
+    if len(ends) != 2:
+        raise ValueError("give one duration, as in 7d, or both ends, as in [7d, 8d].")
+    if not timedelta() <= duration(ends[0]) < duration(ends[1]):
+        raise ValueError(
+            f"a window from {ends[0]} to {ends[1]} must start at 0d or later, and end after it "
+            "starts, as in [7d, 8d]. For the time before exposure, use `lookback`."
+        )
+    return ends
+
+
+def _boundary_or_duration(value: object) -> datetime | str:
+    text = _text(value)
+    if re.fullmatch(r"[-+]?([0-9.]+ ?[A-Za-z]+|[0-9]{1,3})", text):
+        duration(text)
+        return text
+    return _boundary(value)
+
+
+def _spelled(end: datetime | str) -> str:
+    return end if isinstance(end, str) else end.isoformat()
+
+
+def _source_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
+        raise ValueError(
+            f"{name!r:.60} cannot stand before a column in SQL. Name a source with letters, digits "
+            "and underscores, and no digit first."
+        )
+    if name.lower() == "assignments":
+        raise ValueError("this name is taken by the `assignments` block. Choose another.")
+    return name
+
+
 def _boundary(value: object) -> datetime:
     try:
         boundary = datetime.fromisoformat(_text(value))
@@ -66,3 +129,12 @@ Label = Annotated[Text, WithJsonSchema({"type": ["string", "number", "boolean"]}
 Expression = Annotated[Text, AfterValidator(_expression)]
 Boundary = Annotated[datetime, BeforeValidator(_boundary), WithJsonSchema({"type": "string"})]
 Zone = Annotated[Text, AfterValidator(_zone)]
+Length = Annotated[Text, AfterValidator(_length)]
+WindowEnds = Annotated[list[str], BeforeValidator(_window, json_schema_input_type=str | list[str])]
+PeriodEnd = Annotated[
+    datetime | str,
+    PlainValidator(_boundary_or_duration),
+    PlainSerializer(_spelled, when_used="json"),
+    WithJsonSchema({"type": "string"}),
+]
+SourceName = Annotated[Text, AfterValidator(_source_name)]

@@ -30,6 +30,7 @@ class Dialect:
     between_zones: str  # a zone-less :time in :zone as one in :to_zone
     micros_of_local: str  # the microseconds from 1970 to a zone-less :time
     micros_of_zoned: str  # the same for one with a zone, or of a kind that is not known
+    zoned_of_micros: str  # the other way round
     max_stored_columns: int = 2_000
     max_statement_bytes: int | None = None
     log_takes_doubles: bool = True  # in its two-argument form

@@ -5,6 +5,7 @@ Stored moments carry it, so what goes in must never change. A new key may join o
 
 import hashlib
 import json
+from collections.abc import Collection
 
 from forme_sql.spec.model import Spec
 
@@ -12,14 +13,17 @@ _SOURCE_KEYS = {
     *("table", "query", "file", "where", "time", "period", "variant", "group", "unit"),
     *("timezone", "time_format"),
 }
+_DATE_KEYS = ("start", "end", "lookback")
 
 
-def fingerprint(spec: Spec, shaped_by_data: bool = False) -> str:
+def fingerprint(spec: Spec, read: Collection[str], shaped_by_data: bool = False) -> str:
+    """`read` names the sources in use. A library's others may change freely."""
+    events = [spec.all_sources[name] for name in read]
     shape: list[object] = [
         spec.unit,
         [
             sorted((key, _tidy(value)) for key, value in source if key in _SOURCE_KEYS and value)
-            for source in (spec.events, spec.assignments)
+            for source in (*events, spec.assignments)
             if source
         ],
         list(spec.sequences.items()),
@@ -28,7 +32,18 @@ def fingerprint(spec: Spec, shaped_by_data: bool = False) -> str:
         spec.segments,
         [(_tidy(metric.sql), _tidy(metric.baseline or "")) for metric in spec.metrics.values()],
     ]
-    shape += ["one_row_per_unit"] * spec.events.one_row_per_unit
+    shape += ["one_row_per_unit"] * any(source.one_row_per_unit for source in events)
+    only_when_set = {
+        "sources": [name for name in read if name != "events"],
+        "dates": [(key, str(getattr(spec, key))) for key in _DATE_KEYS if getattr(spec, key)],
+        "ramp": [(str(start), has_all) for start, has_all in spec.timeline.phases],
+        "metrics": [
+            (i, metric.source, metric.window)
+            for i, metric in enumerate(spec.metrics.values())
+            if metric.source or metric.window
+        ],
+    }
+    shape += [item for item in only_when_set.items() if item[1]]
     # The prefix keeps a spreadsheet from reading it as a number.
     digest = "fp_" + hashlib.sha256(json.dumps(shape).encode()).hexdigest()[:16]
     return digest + "_once" * shaped_by_data

@@ -13,16 +13,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from forme_sql import limits
-from forme_sql.design import Role
+from forme_sql.design import Role, Span
 from forme_sql.formula import AllUnits, Apply, Mean
 from forme_sql.metrics.compiler import CompiledMetric, compile_metric
 from forme_sql.metrics.components import Component, Registry
+from forme_sql.metrics.scope import Scope, sources_in_use
 from forme_sql.moments import Centring, MetricWindow
-from forme_sql.spec.model import MetricSpec, Spec
+from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect
 from forme_sql.sql.parsing import at_key
 from forme_sql.statement.fingerprint import fingerprint
-from forme_sql.statement.windows import Window, Windows
+from forme_sql.statement.windows import Finished, Window, Windows
 from forme_sql.stats.linalg import Index
 
 FORMAT = 2
@@ -38,10 +39,12 @@ class Variable(NamedTuple):
 
     component: Component
     window: Window
+    units: Finished | None = None  # it is 0 or NULL for all others
+    tag: str = ""  # tells those units apart in its name
 
     @property
     def name(self) -> str:
-        return f"{self.component.name}_{self.window.name}"
+        return f"{self.component.name}_{self.window.name}{self.tag}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +81,7 @@ class MetricLayout:
     nan_checks: dict[str, list[int]]  # for each column, its sums
     centring: Centring | None
     has_cap: bool
+    units: int | None  # the count of units whose window has ended; None where all units count
 
 
 class _WindowToTake(NamedTuple):
@@ -85,6 +89,8 @@ class _WindowToTake(NamedTuple):
     period: int | None
     metric: CompiledMetric
     window: Window
+    # Where a later period on units' clocks has ended for fewer units than the metric has: those.
+    units: Finished | None = None
 
 
 class Layout:
@@ -109,14 +115,19 @@ class Layout:
         short_names: bool = False,
     ) -> None:
         self.timeline, self.labelling, self.segments = spec.timeline, spec.labelling, spec.segments
-        self.sources, self.assignments = spec.event_blocks, spec.assignments_block
+        self.sources = {name: use.block for name, use in sources_in_use(spec, written_in).items()}
+        self.assignments = spec.assignments_block
+        self.has_windows = any(metric.window for metric in spec.metrics.values())
         self.origin, self.written_in, self.short_names = spec.origin, written_in, short_names
         self.windows, self._centrings = Windows(self.timeline), centrings or {}
         # A join to assignments gathers the rows by unit anyway.
         is_plain = len(self.timeline.periods) == 1 and not spec.assignments
-        one_row = spec.events.one_row_per_unit and is_plain
+        one_row = is_plain and all(spec.all_sources[name].one_row_per_unit for name in self.sources)
         self.registry = Registry(written_in, short_names, one_row, never_null)
-        self.fingerprint = fingerprint(spec, bool(centrings) or any((never_null or {}).values()))
+        self.fingerprint = fingerprint(
+            spec, self.sources, bool(centrings) or any((never_null or {}).values())
+        )
+        self._tags: dict[Finished, str] = {}
         self.moments: dict[Moment, int] = {}
         self.variables: dict[Variable, str] = {}  # each with the metric that first asked for it
         self.only_for_nan_checks: set[Variable] = set()
@@ -125,40 +136,85 @@ class Layout:
 
         self._present = self.registry.present(tuple(self.sources))
         share_present = Apply("divide", (Mean(0), AllUnits()))
-        presence = CompiledMetric(share_present, (self._present,), (), {})
-        self.presence = self._place("", self._in_each_period(presence))
-        wanted = {name: self._windows_of(name, metric) for name, metric in spec.metrics.items()}
-        self.metrics = {name: self._place(name, each) for name, each in wanted.items()}
+        presence = CompiledMetric(
+            share_present, (self._present,), (), {}, active_in=tuple(self.sources)
+        )
+        self.presence = self._place("", self._in_each_period(presence), None)
+        wanted = {name: self._windows_of(spec, name) for name in spec.metrics}
+        self.metrics = {name: self._place(name, *each) for name, each in wanted.items()}
         # Last, so that a check can use a sum that any of the metrics takes anyway.
         for name, each in wanted.items():
-            self.metrics[name].nan_checks.update(self._nan_checks(name, each))
+            self.metrics[name].nan_checks.update(self._nan_checks(name, *each))
 
     def _in_each_period(self, metric: CompiledMetric) -> list[_WindowToTake]:
         periods = enumerate(self.timeline.periods)
         return [_WindowToTake(p.role, i, metric, self.windows.periods[i]) for i, p in periods]
 
-    def _windows_of(self, name: str, metric: MetricSpec) -> list[_WindowToTake]:
-        (source,), whole = self.sources.values(), self.windows.whole
+    def _windows_of(self, spec: Spec, name: str) -> tuple[list[_WindowToTake], Finished | None]:
+        """A metric's windows, and the units that it counts, where that is not all of them."""
+        metric, whole = spec.metrics[name], self.windows.whole
+        scope = Scope.of(spec, metric)
         with at_key(self.origin, "metrics", name):
-            compiled = compile_metric(metric.sql, source.name, source.unit, self.registry)
-        wanted = self._in_each_period(compiled)
+            compiled = compile_metric(metric.sql, scope, self.registry)
+        wanted, units = self._in_each_period(compiled), None
+        if span := metric.span:
+            wanted = [each for each in wanted if each.role == "baseline"]
+            wanted += self._narrowed(name, compiled, span)
+            units, whole = Finished(span.end, tuple(sorted(compiled.sources))), wanted[-1].window
+        else:
+            if self.timeline.on_clocks:
+                first = self.timeline.experiment[0]
+                units = self._having_finished(first)
+                for i in range(first + 1, len(wanted)):
+                    wanted[i] = wanted[i]._replace(units=self._having_finished(i))
+            if len(whole.periods) > 1 and not self.labelling.swaps:
+                wanted.append(_WindowToTake("whole", None, compiled, whole))
         if metric.baseline:
             with at_key(self.origin, "metrics", name, "baseline"):
-                baseline = compile_metric(metric.baseline, source.name, source.unit, self.registry)
+                baseline = compile_metric(metric.baseline, scope, self.registry)
             wanted.insert(0, _WindowToTake("baseline", None, baseline, whole))
-        swaps = any(len(set(group.variants)) > 1 for group in self.labelling.groups)
-        if len(whole.periods) > 1 and not swaps:
-            wanted.append(_WindowToTake("whole", None, compiled, whole))
-        return wanted
+        return wanted, units
 
-    def _place(self, name: str, wanted: list[_WindowToTake]) -> MetricLayout:
-        windows, roles = [], []
+    def _having_finished(self, period: int) -> Finished:
+        span = self.timeline.periods[period].span
+        assert span
+        return Finished(span.end, tuple(self.sources))
+
+    def _narrowed(self, name: str, metric: CompiledMetric, span: Span) -> list[_WindowToTake]:
+        """A metric's `window` is one cell. Where groups may swap, it has one in each period."""
+        labelling, whole = self.labelling, self.windows.whole
+        may_swap = labelling.swaps or (labelling.by_period and not labelling.groups)
+        if not (may_swap and self.timeline.on_clocks):
+            only = whole.periods[0] if len(whole.periods) == 1 else None
+            return [_WindowToTake("experiment", only, metric, self.windows.narrowed(whole, span))]
+        parts = []
+        for i, period in enumerate(self.timeline.periods):
+            if period.span and period.span.start < span.end and span.start < period.span.end:
+                shared = Span(max(span.start, period.span.start), min(span.end, period.span.end))
+                window = self.windows.narrowed(self.windows.periods[i], shared)
+                parts.append(_WindowToTake(period.role, i, metric, window))
+        if not any(part.role == "experiment" for part in parts):
+            raise self.origin.error(
+                ("metrics", name, "window"), "no experiment period lies in this window. Move it."
+            )
+        return parts
+
+    def _variable(self, component: Component, window: Window, units: Finished | None) -> Variable:
+        tag = self._tags.setdefault(units, f"u{len(self._tags) + 1}") if units else ""
+        return Variable(component, window, units, tag)
+
+    def _place(
+        self, name: str, wanted: list[_WindowToTake], units: Finished | None
+    ) -> MetricLayout:
+        windows, roles, everyone = [], [], self.registry.present(())
         variables: list[Variable] = []
-        for role, period, metric, window in wanted:
-            indices = range(len(variables), len(variables) + len(metric.components))
-            windows.append(MetricWindow(role, period, metric.formula, tuple(indices)))
-            variables += [Variable(component, window) for component in metric.components]
-            roles += [role] * len(indices)
+        for role, period, metric, window, fewer in wanted:
+            own = [self._variable(each, window, units) for each in metric.components]
+            own += [self._variable(everyone, window, fewer)] if fewer else []
+            indices = tuple(range(len(variables), len(variables) + len(own)))
+            windows.append(MetricWindow(role, period, metric.formula, indices, bool(fewer)))
+            variables += own
+            roles += [role] * len(own)
         self._check_size(len(variables) * (len(variables) + 1) // 2)
         self._need(name, variables)
         stored = self._centre(name, variables)
@@ -184,11 +240,12 @@ class Layout:
             [self._take(kind, each) if may_be_skewed[i] else ABSENT for i, each in enumerate(names)]
             for kind in ("cube", "peak")
         )
-        present = [self._of(name, self._present, each.window) for each in wanted]
-        null_checks = tuple(
-            [self._of(name, component, each.window) for component in each.metric.null_checks]
-            for each in wanted
-        )
+
+        def count(component: Component, window: Window) -> int:
+            return self._count(name, self._variable(component, window, units))
+
+        present = [count(self.registry.present(w.metric.active_in), w.window) for w in wanted]
+        null_checks = tuple([count(c, w.window) for c in w.metric.null_checks] for w in wanted)
         return MetricLayout(
             windows=tuple(windows),
             present=np.array(present),
@@ -200,6 +257,7 @@ class Layout:
             nan_checks={},
             centring=self._centrings.get(name),
             has_cap=any(each.metric.has_cap for each in wanted),
+            units=count(everyone, self.windows.whole) if units else None,
         )
 
     def _centre(self, name: str, variables: list[Variable]) -> list[Variable | Centred]:
@@ -219,8 +277,10 @@ class Layout:
         """Whether `flag` is 1 wherever `other` is not 0, so that their product is `other`."""
         if isinstance(flag, Centred) or isinstance(other, Centred) or flag.window != other.window:
             return False
-        same_value = flag.component.value is other.component.value
-        return flag.component is self._present or (flag.component.indicator and same_value)
+        marks, value = flag.component, other.component
+        if marks.is_presence and value.sources:
+            return not marks.sources or value.sources <= marks.sources
+        return marks.indicator and marks.value is value.value
 
     def _in_order(self, first: str, second: str) -> tuple[str, str]:
         taken = Moment("product", (second, first)) in self.moments
@@ -230,22 +290,28 @@ class Layout:
         for variable in variables:
             self.variables.setdefault(variable, name)
 
-    def _of(self, name: str, component: Component, window: Window) -> int:
-        """The number of units that have a component in a window."""
-        variable = Variable(component, window)
+    def _count(self, name: str, variable: Variable) -> int:
+        """The number of units that have a variable."""
         self._need(name, [variable])
-        return self._take("total" if component.indicator else "known", variable.name)
+        return self._take("total" if variable.component.indicator else "known", variable.name)
 
-    def _nan_checks(self, name: str, wanted: list[_WindowToTake]) -> dict[str, list[int]]:
+    def _nan_checks(
+        self, name: str, wanted: list[_WindowToTake], units: Finished | None
+    ) -> dict[str, list[int]]:
         """Each column's sums by window where some metric takes them, else one sum of all rows."""
         by_column: dict[str, list[Variable]] = {}
         for each in wanted:
             self.numeric_nan_checks |= each.metric.numeric_nan_checks
             for column, component in each.metric.nan_checks.items():
-                by_column.setdefault(column, []).append(Variable(component, each.window))
+                by_column.setdefault(column, []).append(
+                    self._variable(component, each.window, units)
+                )
         for column, variables in by_column.items():
             if not all(variable in self.variables for variable in variables):
-                by_column[column] = [Variable(variables[0].component, self.windows.every_period)]
+                if not any(variable.window.span for variable in variables):
+                    by_column[column] = [
+                        Variable(variables[0].component, self.windows.every_period)
+                    ]
                 self.only_for_nan_checks.update(set(by_column[column]) - self.variables.keys())
                 self._need(name, by_column[column])
         return {

@@ -1,25 +1,24 @@
 """The statement's stages, in order, and their rendering as one SELECT."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 
 from sqlglot import exp
 
 from forme_sql.design import PATTERN_METHODS
 from forme_sql.errors import FormeError
 from forme_sql.moments import Centring
-from forme_sql.sources.labels import as_label
 from forme_sql.sources.relation import Sources
 from forme_sql.sources.times import TimeColumn
 from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect, Sql
-from forme_sql.sql.parsing import at_key
 from forme_sql.sql.render import render
+from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import plan_labels
 from forme_sql.statement.layout import FORMAT, Layout
 from forme_sql.statement.packing import most_rows, named_columns, packed_columns, parts_needed
+from forme_sql.statement.segments import find_segments
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.assignments import assignment_stages
 from forme_sql.statement.stages.components import ComponentsStage, SegmentColumn, UnitValues
@@ -38,8 +37,6 @@ from forme_sql.statement.stages.scan import ScanStage, unit_ids
 from forme_sql.statement.stages.status import exclusions, group_columns
 from forme_sql.statement.stages.timing import Timing
 from forme_sql.statement.stages.units import UnitsStage, units_stage
-
-log = logging.getLogger("forme_sql")
 
 # Up to here, all units are split by presence under every method, so that the result can say
 # whether `stratified` would help.
@@ -65,6 +62,7 @@ def build_statement(
     as_of: date | None = None,
     centrings: Mapping[str, Centring] | None = None,
     buckets: Buckets | None = None,
+    earliest_exposure: datetime | None = None,
 ) -> Statement:
     """The one SELECT whose output is an experiment's moments.
 
@@ -72,6 +70,7 @@ def build_statement(
         as_of: Only rows from before this date count.
         centrings: For a second run, the centre to take some metrics' moments around.
         buckets: For a history, how its units are grouped.
+        earliest_exposure: For a second run, how far before the start a look-back may begin.
 
     An A/B test of `SUM(x) / UNITS()` gives a statement whose output has a row for each group, with
     its count of units, and the sums over them of x and of x². docs/architecture.md shows it.
@@ -83,7 +82,9 @@ def build_statement(
         layout = Layout(spec, sources.written_in, centrings, never_null, short_names)
         if short_names or len(layout.moments) <= dialect.max_stored_columns:
             bucket = buckets(layout) if buckets else None
-            stages = _Planner(layout, sources, as_of, by_pattern, bucket).stages()
+            stages = _Planner(
+                layout, sources, as_of, by_pattern, bucket, earliest_exposure
+            ).stages()
             _check_width(stages, dialect)
             sql = render("statement.sql.j2", dialect, stages=stages)
             if len(sql.encode()) <= limit:
@@ -99,6 +100,7 @@ class _Planner:
         as_of: date | None,
         by_pattern: bool,
         bucket: exp.Expr | None,
+        earliest_exposure: datetime | None,
     ) -> None:
         self.layout, self.sources, self.dialect = layout, sources, sources.dialect
         self.as_of, self.by_pattern = as_of, by_pattern
@@ -108,22 +110,29 @@ class _Planner:
         self.groups = group_columns(self.labels, self.dialect, bucket)
         time = assignments and assignments.block.keys.time
         self.exposures = TimeColumn(assignments, time) if assignments and time else None
+        self.reaches_further = bool(earliest_exposure)
+        timed = {name: (each, each.block.keys.time) for name, each in sources.events.items()}
+        times = {name: TimeColumn(each, column) for name, (each, column) in timed.items() if column}
+        self.clocks = Clocks(timeline, as_of, times)
         self.events = {
             name: EventSource(
                 source,
                 sources.written_in,
                 self.ids.by_source[name],
-                timeline,
-                as_of,
+                self.clocks,
                 has_exposures=bool(time),
                 one_row=layout.registry.one_row,
+                earliest_exposure=earliest_exposure,
             )
             for name, source in sources.events.items()
         }
-        self.values = UnitValues(layout, self.events, self.dialect)
-        self.segments, self.timing = self._segments(), self._timing()
+        self.values = UnitValues(layout, self.events, self.clocks, self.dialect)
+        self.segments = find_segments(layout, sources)
+        for name, each in self.events.items():
+            each.read_segments(self.segments.get(name, {}))
+        self.timing = self._timing()
         always_present = len(timeline.periods) == 1 and not assignments
-        is_cheap = len(timeline.periods) <= _CHEAP_PATTERN_PERIODS
+        is_cheap = len(timeline.periods) <= _CHEAP_PATTERN_PERIODS and not timeline.phases
         self.has_patterns = by_pattern or (is_cheap and not bucket and not always_present)
 
     def stages(self) -> list[Stage]:
@@ -154,39 +163,20 @@ class _Planner:
             timeline,
             self.labels,
             self.segments.get(source.name, {}),
-            {name: events.time for name, events in self.events.items() if events.time},
-            timeline.last_entry(self.as_of),
+            self.clocks,
+            self.layout.has_windows or any(period.span for period in timeline.periods),
         )
-
-    def _segments(self) -> dict[str, dict[int, Sql]]:
-        """By source and number. A segment is a column of the assignments, if they have it."""
-        found: dict[str, dict[int, Sql]] = {}
-        assignments, (events,) = self.sources.assignments, self.sources.events.values()
-        for number, name in enumerate(self.layout.segments, start=1):
-            source = assignments if assignments and assignments.has(name) else events
-            if (
-                source is events
-                and assignments
-                and assignments.columns is None
-                and not events.has(name)
-            ):
-                log.warning(
-                    f"Assuming that the segment {name!r} is a column of `events`. To settle it, "
-                    f"add `columns: {{{name}: text}}` under `events` or `assignments`."
-                )
-            with at_key(self.layout.origin, "segments", number - 1):
-                value = self.dialect.sql(as_label(source.column(name)))
-            found.setdefault(source.name, {})[number] = value
-        for name, each in self.events.items():
-            each.read_segments(found.get(name, {}))
-        return found
 
     def _timing(self) -> Timing:
         timing, whole = Timing(), self.layout.windows.whole
         timed = [source for source in self.events.values() if source.time]
-        near, double = self.layout.timeline.periods[0].start, self.dialect.double
+        timeline, double = self.layout.timeline, self.dialect.double
+        near = timeline.start
         if self.exposures:
-            timing.add_entry(f"exposure_for_{timed[0].name}", near, double)
+            timing.add_phases(timeline, self.exposures)
+            if timeline.start:
+                timing.add_early(timeline.start, self.exposures, self.reaches_further)
+            timing.add_entry(f"exposure_for_{timed[0].tag}", near, double)
             for source in timed:
                 if source.time and not source.time.axis.whole_days:
                     timing.add_clocks(source, self.exposures, whole)
@@ -231,6 +221,7 @@ class _Planner:
             only_source,
             bool(self.exposures),
             too_late,
+            self.timing.uncompared,
         )
         return ComponentsStage(
             "forme_components", reasons, segments, columns, values.variables(), self.dialect.double
@@ -284,6 +275,7 @@ class _Planner:
                 "status",
                 *["presence_pattern"] * self.has_patterns,
                 *self.groups.keys,
+                *self.timing.keys,
             ],
             hidden_keys=self.groups.hidden_keys,
             totals=totals,

@@ -104,7 +104,7 @@ def analyze_moments(
     alpha = settings.alpha
     per_active = {name: m.doubtful_wins(alpha) for name, m in overall.items() if m.per_active}
     presence = check_presence(design, everyone.presence, per_active)
-    findings = [check_sample_ratio(design, everyone.presence.units.sum(axis=(0, 2))), presence]
+    findings = [check_sample_ratio(design, everyone.presence), presence]
     findings += [finding for each in overall.values() for finding in each.all_findings(alpha)]
     failures = [finding for finding in (*of_the_data, *findings) if finding.voids]
 
@@ -135,7 +135,7 @@ def _analyze_overall(
         subjects = [Subject(name, None, None) for name in names]
         found = check_metrics(fitter, names, len(metrics), settings.model in fitter.models)
         skewness = check_skewness(fitter, names)
-        units_used = check_units_used(fitter, names, len(metrics))
+        units_used = check_units_used(fitter, names, len(metrics), everyone.presence)
         choices = [
             {t: choose_model(fitter.models, each, t, settings.model) for t in design.treatments}
             for each in found

@@ -14,7 +14,7 @@ import numpy as np
 
 from forme_sql.formula import Array, evaluate, keeps_sign
 from forme_sql.moments import MetricWindow, Moments
-from forme_sql.stats import rounding
+from forme_sql.stats import phases, rounding
 from forme_sql.stats.linalg import Index, Mask, apply, diagonal, outer, ratio
 
 
@@ -34,7 +34,8 @@ class Cells:
     level: Array  # (S, C): the window's value over all groups
     offsets: Array  # (S, G, C): each cell less its column's level, so no digits go to the level
     covariance: Array  # (S, G, C, C): for one unit; divide by `units` for that of the cells
-    units: Array  # (S, G)
+    units: Array  # (S, G); under a ramp, as many as the group is worth
+    freedom: Array  # (S, G): of `covariance`. It is `units - 1`, or less under a ramp
     support: Array  # (S, G, C): the units that a cell rests on; 0 if it cannot be used
     flat: Mask  # (S, C): no variance is known, as the column is constant or its digits are lost
     windows: Index  # (C,): into `Moments.windows`; -1 for a column of no window
@@ -95,9 +96,12 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
     Three units with the sum 9 and the sum of squares 45 give, for `SUM(x) / UNITS()`, a cell with
     the value 3 and Σ = 9.
     """
-    units, present = moments.units.sum(axis=2), moments.present.sum(axis=2)
-    sums, products = moments.sums.sum(axis=2), moments.products.sum(axis=2)
-    raw = rounding.uncentre(moments.centring, units, sums, products)
+    plain = phases.add_up(moments)
+    taken = phases.standardize(moments) if moments.by_phase else plain
+    units, present, sums, products, scatter, freedom = taken
+    raw = unweighted = rounding.uncentre(moments.centring, units, sums, products)
+    if moments.by_phase:
+        unweighted = rounding.uncentre(moments.centring, plain.units, plain.sums, plain.products)
     # One more group is added at the end, which holds all the units. It gives the windows' levels.
     means = ratio(_with_total(raw.sums), _with_total(units)[..., None])
 
@@ -109,22 +113,29 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
         variables = list(window.variables)
         weight = 1.0 if weights is None else weights[:, w, None, None]
         own = means[..., variables] * weight
-        values[..., w], gradient = evaluate(window.formula, own)
+        values[..., w], gradient = evaluate(window.full_formula, own)
         moves = (gradient * own)[:, -1]
+        if window.unfinished:
+            moves[:, -1] = 0  # no treatment moves who has reached the window's end
         responses[:, w] = np.abs(moves).sum(axis=-1)
         numerators = moves * values[:, -1, w, None] > 0
         bases[:, w] = ratio(1.0, np.abs(gradient[:, -1] * numerators).sum(axis=-1))
         for i, variable in enumerate(variables):
             slopes[:, :, w, variable] += (gradient * weight)[:, :-1, i]
-        support[..., w] = np.minimum(
-            present[..., w] if is_per_active(window) else units,
-            _divisor_units(window, own[:, :-1], raw),
-        )
+        counts = [
+            np.minimum(
+                each.present[..., w] if is_per_active(window) else each.units,
+                _divisor_units(window, own[:, :-1], unweighted, totals.sums),
+            )
+            for each, totals in [(plain, unweighted), (taken, raw)][: 1 + moments.by_phase]
+        ]
+        # Weighted counts are comparable between groups. Whether there are two units is not theirs
+        # to say.
+        support[..., w] = np.where(counts[0] < 2, counts[0], np.maximum(counts[-1], 2))
 
     level = np.where(np.isfinite(values[:, -1]), values[:, -1], 0).astype(float)
     values = values[:, :-1]
     gradients = raw.to_centred(slopes)
-    scatter = products - ratio(outer(sums), units[..., None, None])
     covariance = ratio(gradients @ scatter @ gradients.swapaxes(-1, -2), units[..., None, None] - 1)
 
     empty = (units[..., None] == 0) | (present.sum(axis=1, keepdims=True) == 0)
@@ -148,6 +159,7 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
         offsets=np.where(resolution.constant[:, None] & only_rounding, 0, offsets),
         covariance=np.where(varies[..., :, None] & varies[..., None, :], covariance, 0),
         units=units,
+        freedom=freedom,
         support=np.where(usable, support, 0),
         flat=resolution.constant | resolution.lost,
         windows=np.arange(len(moments.windows)),
@@ -185,7 +197,9 @@ def _with_total(by_group: Array) -> Array:
     return np.concatenate([by_group, by_group.sum(axis=1, keepdims=True)], axis=1)
 
 
-def _divisor_units(window: MetricWindow, means: Array, raw: rounding.RawMoments) -> Array:
+def _divisor_units(
+    window: MetricWindow, means: Array, raw: rounding.RawMoments, weighted_sums: Array
+) -> Array:
     """How many units give the metric its denominators, where the moments tell; else infinity.
 
     A mean of one unit's rows has a delta-method variance of 0, however many units are present.
@@ -193,9 +207,10 @@ def _divisor_units(window: MetricWindow, means: Array, raw: rounding.RawMoments)
     variables = list(window.variables)
     sums, squares = raw.sums[..., variables], raw.squares[..., variables]
     without_each = means[..., None, :] * (1 - np.eye(len(variables)))
-    needed = ~np.isfinite(evaluate(window.formula, without_each)[0])
+    needed = ~np.isfinite(evaluate(window.full_formula, without_each)[0])
     single = np.abs(sums * sums - squares) <= 1e-12 * squares
-    counts = np.where(single, 1, np.where(rounding.is_indicator(sums, squares), sums, np.inf))
+    marked = np.where(rounding.is_indicator(sums, squares), weighted_sums[..., variables], np.inf)
+    counts = np.where(single, 1, marked)
     fewest: Array = np.where(needed, counts, np.inf).min(axis=-1, initial=np.inf)
     return fewest
 

@@ -268,6 +268,8 @@ class Regression:
         thinness = ratio(apply(shares, ratio(1.0, support - 1)), total)
         thinness = np.maximum(thinness, ratio(1.0, units - 1))
         parts = parts * outer(np.sqrt((1 + thinness) * ratio(units - 1, units)))
+        # A ramp's covariance is unbiased already, and its thin phases cost degrees of freedom only.
+        thinness = np.maximum(thinness, ratio(1.0, self._cells.freedom[..., None]))
         variances = diagonal(parts)
         df = 1 / ((variances / variances.sum(axis=1, keepdims=True)) ** 2 * thinness).sum(axis=1)
 

@@ -25,7 +25,9 @@ def fitters(design: Design, metrics: Mapping[str, Moments], method: Method) -> I
         if method == "precision" or moments.centring is not None:
             yield _merge(design, [each], method)
             continue
-        windows = tuple((w.role, w.period, w.variables, is_per_active(w)) for w in moments.windows)
+        windows = tuple(
+            (w.role, w.period, w.variables, w.unfinished, is_per_active(w)) for w in moments.windows
+        )
         shape = windows, counts_absent_units(moments), moments.patterns, moments.sums.shape[1:]
         alike = waiting.setdefault(shape, [])
         if alike and sum(len(b.keys) for b in [*alike, each]) > most_slices(moments):

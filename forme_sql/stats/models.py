@@ -127,7 +127,7 @@ def find_models(design: Design, windows: tuple[MetricWindow, ...]) -> dict[Model
     baselines, periods = with_role(windows, "baseline"), with_role(windows, "experiment")
     whole = whole_window(windows)
     wanted: dict[ModelName, tuple[list[int], MeanFunction]] = {}
-    if whole and not design.swaps:
+    if whole and (len(periods) == 1 or not design.swaps):
         wanted["ttest"] = whole, common_effect
         if baselines:
             wanted["cuped"] = whole + baselines, common_effect

@@ -74,6 +74,7 @@ def unit_variances(
         cells,
         offsets=np.zeros_like(cells.offsets),
         units=units,
+        freedom=units - 1,
         support=cells.support * (units / cells.units)[..., None],
     )
     loadings = spread_loadings(model, cells.windows)

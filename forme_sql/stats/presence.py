@@ -21,6 +21,7 @@ from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import p_balanced
 from forme_sql.stats.linalg import diagonal, ratio
 from forme_sql.stats.models import with_role
+from forme_sql.stats.phases import group_moments
 
 # A metric draws a warning if it rests on less than this share of all units, or of those with rows.
 _FEW_OF_ALL, _FEW_OF_THE_ACTIVE = 0.5, 0.9
@@ -84,19 +85,24 @@ def selection_bias(fitter: Fitter, name: ModelName) -> Array:
 
 
 @np.errstate(all="ignore")
-def check_units_used(fitter: Fitter, names: Sequence[str], tests: int) -> list[Finding | None]:
+def check_units_used(
+    fitter: Fitter, names: Sequence[str], tests: int, presence: Moments
+) -> list[Finding | None]:
     """For each slice, the share of units that its metric rests on; None if that is all of them."""
     cells = fitter.measured.cells.select(fitter.experiment_windows)
-    present = fitter.moments.present.sum(axis=2)[..., fitter.experiment_windows]
+    windows = [fitter.moments.windows[w] for w in fitter.experiment_windows]
+    present = group_moments(fitter.moments).present[..., fitter.experiment_windows]
     units, used = cells.units[..., None], cells.support
     # With no assignments, a table of orders knows only of the units that converted.
-    always_one = (cells.flat & (cells.level == 1) & (present == units).all(axis=1)).all(axis=1)
+    always_one = (
+        cells.flat & (cells.level == 1) & np.isclose(present, units, rtol=1e-12).all(axis=1)
+    ).all(axis=1)
     of_all = ratio(used.sum(axis=1), units.sum(axis=1)).max(axis=1)
     of_the_active = ratio(used.sum(axis=1), present.sum(axis=1)).max(axis=1)
-    # The `presence` check has tested the periods in which every active unit has a value.
-    skips = ((used != present) & (used > 0)).any(axis=1) & ~fitter.thin[
-        :, fitter.experiment_windows
-    ]
+    # The `presence` check has tested the periods in which each unit with any row has a value.
+    tested = group_moments(presence).present[..., [window.period or 0 for window in windows]]
+    skips = (~np.isclose(used, tested, rtol=1e-12) & (used > 0)).any(axis=1)
+    skips &= ~fitter.thin[:, fitter.experiment_windows]
     p_values = np.where(skips, _p_same_share(used, units), 1).min(axis=1) * skips.sum(axis=1)
 
     per_active = not counts_absent_units(fitter.moments)

@@ -11,6 +11,7 @@ from scipy import special
 
 from forme_sql.design import Design
 from forme_sql.formula import Array
+from forme_sql.moments import Moments
 from forme_sql.stats.findings import EVERY_VERDICT, Finding, PValueCheck, Severity
 from forme_sql.stats.linalg import ratio
 
@@ -21,14 +22,11 @@ _LEAST_GAP = 10 / (24 * 60)
 _LEAST_GAP_OF_FIRST_ROWS = 0.3
 # Where fewer of the units than this have a row, as in a table of orders, a first row is an outcome.
 _MOST_UNITS = 0.8
-RAMP_ADVICE = (
-    "Analyse only the units that first entered while the shares were the same, by selecting them "
-    "in `query`."
-)
+RAMP_ADVICE = "List each change of the shares under `ramp`."
 
 
 class EntryTimes(NamedTuple):
-    """Moments of the day on which each unit entered. The arrays are (G,)."""
+    """Moments of the day on which each unit entered. The arrays are (G, phases)."""
 
     units: Array
     sums: Array
@@ -38,51 +36,60 @@ class EntryTimes(NamedTuple):
 
 
 def _shares(design: Design) -> Array:
-    shares = np.array([group.share for group in design.groups], dtype=float)
-    return np.asarray(shares / shares.sum())
+    """(G, phases). With no ramp there is one phase."""
+    shares = np.array([group.ramp or [group.share] for group in design.groups], dtype=float)
+    return np.asarray(shares / shares.sum(axis=0))
 
 
 @np.errstate(all="ignore")
 def p_sample_ratio(design: Design, units: Array) -> Array:
-    """(S,): Pearson's test of the groups' sizes (S, G) against their shares."""
-    expected = units.sum(axis=-1, keepdims=True) * _shares(design)
-    statistic = ((units - expected) ** 2 / expected).sum(axis=-1)
-    return np.asarray(special.chdtrc(len(design.groups) - 1, statistic))
+    """(S,): Pearson's test of the groups' sizes (S, G, phases) against their shares."""
+    expected = units.sum(axis=1, keepdims=True) * _shares(design)
+    statistic = ratio((units - expected) ** 2, expected).sum(axis=(1, 2))
+    filled = (units.sum(axis=1) > 0).sum(axis=-1)
+    return np.asarray(special.chdtrc((len(design.groups) - 1) * filled, statistic))
 
 
-def check_sample_ratio(design: Design, units: Array) -> Finding:
-    """`units` is (G,)."""
-    found, shares = units / max(units.sum(), 1), _shares(design)
-    worst = int(np.argmax(np.abs(found - shares)))
+def check_sample_ratio(design: Design, presence: Moments) -> Finding:
+    units = presence.units[0] if presence.by_phase else presence.units[0].sum(axis=1, keepdims=True)
+    found, shares = ratio(units, units.sum(axis=0)), _shares(design)
+    gaps = np.abs(found - shares) * np.sqrt(units.sum(axis=0))
+    worst = np.unravel_index(np.argmax(gaps), gaps.shape)
+    fix = (
+        "If one unequal split was meant throughout, state each group's `share` under `groups`. If "
+        "the shares were ramped up, list them under `ramp`: their average would hide a bias."
+    )
+    whose = "the units"
+    if presence.by_phase:
+        fix, whose = "Check the dates and shares under `ramp`.", "the units of one phase"
     test = PValueCheck(
         "sample_ratio",
         "The groups' sizes match their shares.",
-        f"Group {design.groups[worst].name!r} has {found[worst]:.2%} of the units, not "
-        f"{shares[worst]:.2%}. If one unequal split was meant throughout, state each group's "
-        "`share` under `groups`. If the shares were ramped up, do not state their average, which "
-        "would hide a bias. Otherwise find where units are lost.",
+        f"Group {design.groups[worst[0]].name!r} has {found[worst]:.2%} of {whose}, not "
+        f"{shares[worst]:.2%}. {fix} Otherwise find where units are lost.",
     )
     return test.judge(p_sample_ratio(design, units[None])[0]).voiding(*EVERY_VERDICT)
 
 
 @np.errstate(all="ignore")
 def check_entry_times(design: Design, entry: EntryTimes, units: int) -> Finding:
-    """An analysis of variance of entry times. Groups differ in them where the shares changed.
+    """An analysis of variance of entry times within phases. Groups differ where shares changed.
 
     `units` counts all that are analysed, whether or not their time of entry is known.
     """
-    filled = entry.units > 0
-    means, total = ratio(entry.sums, entry.units), entry.units.sum()
-    early, late = np.nanargmin(np.where(filled, means, np.nan)), np.where(filled, means, -np.inf)
-    gap = late.max() - means[early]
-    between = (entry.units * (means - entry.sums.sum() / total) ** 2).sum()
-    freedom = filled.sum() - 1, total - filled.sum()
+    filled, total = entry.units > 0, entry.units.sum()
+    means = ratio(entry.sums, entry.units)
+    offsets = (means - ratio(entry.sums.sum(axis=0), entry.units.sum(axis=0))) * filled
+    between = (entry.units * offsets**2).sum(axis=0)
+    worst = offsets[:, between.argmax()]
+    early, late, gap = int(worst.argmin()), int(worst.argmax()), np.ptp(worst)
+    freedom = filled.sum() - filled.any(axis=0).sum(), total - filled.sum()
     variance = np.maximum((entry.squares - means * entry.sums).sum(), 0) / freedom[1]
-    p_value = special.fdtrc(*freedom, between / freedom[0] / variance)
+    p_value = special.fdtrc(*freedom, between.sum() / freedom[0] / variance)
     test = PValueCheck(
         "entry_times",
         "The groups' units entered at the same times.",
-        f"Units of group {design.groups[int(late.argmax())].name!r} entered {gap:.2g} days later, "
+        f"Units of group {design.groups[late].name!r} entered {gap:.2g} days later, "
         f"on average, than those of {design.groups[early].name!r}. That happens when the shares "
         f"change, as in a ramp, and it biases the comparison. {RAMP_ADVICE}",
     )

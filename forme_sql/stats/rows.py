@@ -94,11 +94,13 @@ def cell_rows(fitter: Fitter, subjects: Sequence[Subject]) -> list[list[Cell]]:
     wording[notes.LOST] = notes.lost_digits(fitter).text
 
     shown = [(w, window) for w, window in enumerate(moments.windows) if window.role != "whole"]
-    shown.sort(key=lambda pair: -1 if pair[1].period is None else pair[1].period)
+    shown.sort(key=lambda pair: (pair[1].role != "baseline", pair[1].period is not None))
     rows: list[list[Cell]] = [[] for _ in subjects]
     for g, group in enumerate(design.groups):
         for w, window in shown:
             variant = None if window.period is None else design.variant(g, window.period)
+            if window.period is None and window.role == "experiment":
+                variant = group.variants[0]
             where = group.name, notes.period_name(design, window), variant
             for s, subject in enumerate(subjects):
                 figures = values[s][g][w], errors[s][g][w], wording.get(keys[s][g][w])

@@ -61,10 +61,13 @@ def check_segment_effects(
     segment: str | None, metric: str, by_value: Sequence[Array], checks: int
 ) -> Finding:
     """Test each headline effect, with Bonferroni's correction where there are several."""
-    tests = [p_same_effect(np.array(figures)) for figures in zip(*by_value, strict=True)]
-    p_values = [p for p in tests if not np.isnan(p)]
-    p_value = min(min(p_values) * len(p_values), 1) if p_values else np.nan
+    p_value = _least([p_same_effect(np.array(figures)) for figures in zip(*by_value, strict=True)])
     return replace(SEGMENT_EFFECTS.judge(p_value, metric, checks), segment=segment)
+
+
+def _least(tests: Sequence[float]) -> float:
+    p_values = [p for p in tests if not np.isnan(p)]
+    return min(min(p_values) * len(p_values), 1) if p_values else np.nan
 
 
 def p_same_split(table: Array) -> float:
@@ -84,5 +87,7 @@ def p_same_split(table: Array) -> float:
 
 
 def check_segment_balance(breakdown: Breakdown, segments: int) -> Finding:
-    p_value = p_same_split(breakdown.presence.units.sum(axis=2))
+    units = breakdown.presence.units
+    tables = np.moveaxis(units, 2, 0) if breakdown.presence.by_phase else [units.sum(axis=2)]
+    p_value = _least([p_same_split(table) for table in tables])
     return replace(SEGMENT_BALANCE.judge(p_value, tests=segments), segment=breakdown.segment)

@@ -46,14 +46,16 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
     pairs = [
         (w, v)
         for w in with_role(moments.windows, "experiment")
-        for v in moments.windows[w].variables
+        for v in moments.windows[w].variables[: -1 if moments.windows[w].unfinished else None]
     ]
     windows, variables = [w for w, _ in pairs], [v for _, v in pairs]
     per_period = len(pairs) // len(set(windows))
     # Units outside a metric's denominator are no part of it. Centred, they are no longer 0.
     cells = fitter.measured.cells
     own = (cells.support > 0) & (moments.centring is None)
-    counts = np.where(own, cells.support, cells.units[..., None])[..., windows]
+    effective = np.where(own, cells.support, cells.units[..., None])[..., windows]
+    # Under a ramp a group is worth fewer units than it has, and the sums below are over them all.
+    counts = effective * ratio(moments.units.sum(axis=2), cells.units)[..., None]
     sums = moments.sums.sum(axis=2)[..., variables]
     squares = diagonal(moments.products).sum(axis=2)[..., variables]
     means, total = ratio(sums, counts), counts.sum(axis=1)
@@ -79,7 +81,7 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
     # A period that has only just begun hardly counts in the result, so it is not held against it.
     judged &= ~fitter.thin[:, windows]
     skewness = np.where(judged & np.isfinite(third), third * np.sqrt(total) / second**1.5, 0)
-    fewest = np.where(counts > 0, counts, np.inf).min(axis=1)
+    fewest = np.where(effective > 0, effective.round(), np.inf).min(axis=1)
     needed = UNITS_PER_SQUARED_SKEWNESS * skewness**2
     share = np.where(judged & ~binary, share, 0).max(axis=-1, initial=0)
 
@@ -97,7 +99,8 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
                 # The same component in every period.
                 own = np.arange(len(pairs)) % per_period == worst % per_period
                 severity = Severity.GRAVE
-                exact = _p_exact(fitter.design, sums[s][:, own], counts[s][:, own])
+                periods = [moments.windows[w].period for w in np.array(windows)[own]]
+                exact = _p_exact(fitter.design, periods, sums[s][:, own], counts[s][:, own])
             message = (
                 f"Too {fault} for {counted(fewest[s, worst], 'unit')} in a group: the interval "
                 f"needs about {float(f'{needed[s, worst]:.2g}'):,.0f} to be reliable. {fix}"
@@ -109,11 +112,14 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
     return found
 
 
-def _p_exact(design: Design, events: Array, units: Array) -> dict[str, float]:
+def _p_exact(
+    design: Design, periods: Sequence[int | None], events: Array, units: Array
+) -> dict[str, float]:
     """For each treatment, the binomial test of its share of the events (G, periods)."""
     if events.sum() > units.sum() / 2:
         events = units - events
-    variants = np.array([group.variants for group in design.groups])
+    stages = [0 if p is None else design.experiment_periods.index(p) for p in periods]
+    variants = np.array([group.variants for group in design.groups])[:, stages]
     p_values = {}
     for treatment in design.treatments:
         treated, compared = variants == treatment, np.isin(variants, [treatment, design.control])

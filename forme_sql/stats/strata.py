@@ -95,6 +95,7 @@ def add_covariates(strata: Moments, measured: Measurement, windows: Sequence[int
         offsets=np.concatenate([cells.offsets, means - level[:, None]], axis=-1),
         covariance=np.where(np.isfinite(covariance), covariance, 0),
         units=cells.units,
+        freedom=cells.freedom,
         support=np.concatenate([cells.support, (units > 1) * units * ~flat[:, None]], axis=-1),
         flat=np.concatenate([cells.flat, flat], axis=-1),
         windows=np.concatenate([cells.windows, np.repeat([-1, *owner.values()], count)]),
@@ -144,6 +145,7 @@ def split_by_stratum(
         covariance=blocks[:, :, stratum[:, None], window[:, None], window]
         * (stratum[:, None] == stratum),
         units=overall.units,
+        freedom=overall.freedom,
         support=support[:, :, stratum, window],
         flat=within.flat.reshape(slices, count, -1)[:, stratum, window],
         windows=window,

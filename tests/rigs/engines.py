@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
+from forme_sql.warehouses.bigquery import BigQuery
 from tests.warehouses.engines import Engine
 
 
@@ -67,6 +68,21 @@ class BigQueryEngine(Engine):
         fields = ", ".join(f"c{i} STRING" for i in range(len(table.types) + 1))
         rows = ", ".join(f"({', '.join(map(self.text, row))}, '')" for row in table.rows)
         return f"SELECT {self.casts(table)} FROM UNNEST(ARRAY<STRUCT<{fields}>>[{rows}])"
+
+    def noticing_new_columns(self):
+        """The emulator runs ALTER TABLE, but goes on describing the table as it was."""
+        from google.cloud.bigquery import SchemaField
+
+        add_columns = BigQuery.add_columns
+
+        def add_and_describe(driver, added):
+            add_columns(driver, added)
+            table = self.connection.get_table(added.table.replace("`", ""))
+            missing = added.columns.keys() - {field.name for field in table.schema}
+            table.schema = [*table.schema, *(SchemaField(name, "STRING") for name in missing)]
+            self.connection.update_table(table, ["schema"])
+
+        return patch.object(BigQuery, "add_columns", add_and_describe)
 
     @contextmanager
     def in_zone(self, zone):

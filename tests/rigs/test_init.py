@@ -50,5 +50,5 @@ def test_a_stream_with_copied_rows(engine, tmp_path):
         text = draft_experiment(open_table(name, warehouse), "trial", name).text
     (tmp_path / "trial.yml").write_text(text)
     result = forme_sql.analyze(tmp_path / "trial.yml", engine.connection)
-    values = {cell.variant: cell.value for cell in result.cells if cell.metric == "revenue"}
+    values = {cell.variant: cell.value for cell in result.cells if cell.metric.lower() == "revenue"}
     assert values == pytest.approx({"control": (0 + 2 + 4) / 6, "new": (1 + 3 + 5) / 6})

@@ -116,7 +116,8 @@ class TestWriting:
         table, earlier = client.new_name("results"), result(as_of="2026-03-22", value=0.25)
         with as_format_1():
             write(client.connection, table, earlier)
-        write(client.connection, table, result())
+        with client.noticing_new_columns():
+            write(client.connection, table, result())
         assert stored(client, table) == [rows_of(earlier, result())] * 4
         found = client.execute(f"SELECT DISTINCT forme_format, status FROM {table}_checks")
         assert set(found) == {(1, None), (2, "passed")}

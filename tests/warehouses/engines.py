@@ -1,6 +1,6 @@
 """An engine is a warehouse under test, with a way to put tables in it and to read them back."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import date, datetime
 from decimal import Decimal
 from itertools import count
@@ -70,6 +70,9 @@ class Engine:
         assert isinstance(value, str | int | float | Decimal | date | datetime)
         text = str(value).lower() if isinstance(value, bool) else str(value)
         return exp.Literal.string(text).sql(self.dialect)
+
+    def noticing_new_columns(self):
+        return nullcontext()
 
     @contextmanager
     def in_zone(self, zone):

@@ -65,6 +65,7 @@ def to_html(result: Analysis) -> str:
         segments=list(_segments(result)),
         check_tallies=_tally(result.checks),
         units_left_out=units_left_out,
+        unfinished=wording.unfinished(result),
         rows_left_out=rows_left_out,
     )
 

@@ -41,6 +41,8 @@ def _designs(screen: Screen, plan: Sizing) -> None:
         lines.append(Line(metric, figures))
         if len(needs) > 1 and needs[0].units:
             lines.append(Line("  traffic", [plan_wording.traffic(need) for need in needs]))
+        if needs[0].days:
+            lines.append(Line("  days", [plan_wording.days(need) for need in needs]))
     designs = [need.design for need in next(iter(by_metric.values()))]
     screen.paragraph("", lead=plan_wording.question(plan))
     screen.table(Line("Metric", [plan_wording.heading(design) for design in designs]), lines)

@@ -146,7 +146,10 @@ def _units(screen: Screen, result: Analysis) -> None:
     units, rows = wording.left_out(result)
     text = f"{result.units.analyzed:,} analysed"
     text += f" ({formats.listing(groups, 5)})" if groups else ""
-    screen.paragraph(text + ("." if units else ", none left out."), lead="Units:")
+    unfinished = wording.unfinished(result)
+    screen.paragraph(text + ("." if units or unfinished else ", none left out."), lead="Units:")
+    if unfinished:
+        screen.paragraph(f"{unfinished}.", lead="Left out until their window ends:")
     for noun, reasons in (("Units", units), ("Rows", rows)):
         if reasons:
             text = "; ".join(f"{n:,} {phrase}" for phrase, n in reasons.items())

@@ -1,7 +1,6 @@
 """The assignments: each unit's labels, first exposure and segments."""
 
 from collections.abc import Mapping
-from datetime import datetime
 
 from sqlglot import exp
 
@@ -9,6 +8,7 @@ from forme_sql.sources.relation import Relation
 from forme_sql.sources.times import TimeColumn
 from forme_sql.spec.timeline import Timeline
 from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.folding import Folding
@@ -24,16 +24,16 @@ def assignment_stages(
     timeline: Timeline,
     labels: LabelPlan,
     segments: Mapping[int, Sql],
-    events: Mapping[str, TimeColumn],
-    last_entry: datetime | None,
+    clocks: Clocks,
+    needs_clocks: bool,
 ) -> list[Stage]:
     """Fold the assignments into one row a unit, so that no join to them can fan out.
 
     Args:
         unit: The source's unit id.
         segments: By their numbers, the segments that are columns of this source.
-        events: Each event source's time. A unit's exposure is put on the axis of each.
-        last_entry: A row from this moment on assigns nothing.
+        clocks: A unit's exposure is put on the axis of each of their sources.
+        needs_clocks: Whether any window is on a unit's own clock.
 
     The rows (u1, NULL, 9:00), (u1, 'new', 9:05) and (u1, 'new', 9:30) become one row for u1, with
     the code of 'new' as `label_1`, and 9:05 as `first_exposure`.
@@ -42,6 +42,7 @@ def assignment_stages(
     columns = [Selected(unit, "assigned_unit")]
     assigns: list[exp.Expr] = []  # what a row must meet to count as an exposure
     in_time: list[exp.Expr] = []
+    shards: list[Sql] = []
     if labels.periods:
         columns.append(label_of(source, "variant" if keys.variant else "group"))
         assigns.append(exp.not_(exp.column("label").is_(exp.Null())))
@@ -53,10 +54,18 @@ def assignment_stages(
         time, exposure = TimeColumn(source, keys.time), exp.column("exposure_time")
         columns.append(Selected(sql(time.node), exposure.name))
         folding.fold("first_exposure", exp.Min, exposure.name, folding.mask("assigns", *assigns))
-        for name, beside in events.items():
+        last_entry = timeline.last_entry(clocks.as_of)
+        for beside in clocks.times.values():
+            name = beside.source.block.tag
             columns.append(Selected(sql(time.micros_beside(beside)), f"time_for_{name}"))
             mask = folding.mask("assigns", *assigns)
             folding.fold(f"exposure_for_{name}", exp.Min, f"time_for_{name}", mask)
+            if needs_clocks:
+                first, start = folding.aggregates[-1].value, clocks.start_of(beside.source.name)
+                later = f"CASE WHEN {first} < {start} THEN {start} ELSE {first} END"
+                clock = Sql(first if start is None else later)
+                folding.aggregates.append(Selected(clock, f"clock_for_{name}"))
+        shards = [source.dialect.operand(each) for each in time.shards(None, None)]
         if last_entry:
             in_time.append(exp.or_(exposure.is_(exp.Null()), exposure < time.literal(last_entry)))
 
@@ -69,6 +78,6 @@ def assignment_stages(
         columns.append(Selected(value, f"row_segment_{number}"))
         folding.least_and_greatest(f"segment_{number}", columns[-1].name, mask_of("in_time", None))
     scan = ScanStage(
-        f"{ASSIGNMENTS}_scan", source.from_clause(), columns, source.filters(written_in)
+        f"{ASSIGNMENTS}_scan", source.from_clause(), columns, shards + source.filters(written_in)
     )
     return [scan, *folding.stages(scan.name, "assigned_unit", ASSIGNMENTS, needs_exposures=False)]

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from forme_sql.metrics.components import Component, UnitValue
+from forme_sql.metrics.components import Aggregate, Component, UnitValue
 from forme_sql.sources.relation import kind_of
+from forme_sql.sources.times import TimeColumn
 from forme_sql.sql.arithmetic import portable
-from forme_sql.sql.contexts import NumberUse
+from forme_sql.sql.contexts import NumberUse, dotted
 from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.sql.names import split_quotes
 from forme_sql.sql.parsing import at_key
+from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.layout import Layout, Variable
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.events import EventSource
 from forme_sql.statement.stages.status import Exclusion
-from forme_sql.statement.windows import Window
+from forme_sql.statement.windows import Finished, Window
 
 # Stands for a window's name in SQL that is generated once for all windows. No SQL holds a NUL.
 _ANY_WINDOW = "\0"
@@ -46,15 +49,24 @@ class UnitValues:
     `CASE WHEN unit_count_rows_p1 > 0 THEN LEAST(unit_sum_x_p1, 5) END`.
     """
 
-    def __init__(self, layout: Layout, events: Mapping[str, EventSource], dialect: Dialect) -> None:
-        self._layout, self._events, self._dialect = layout, events, dialect
+    def __init__(
+        self, layout: Layout, events: Mapping[str, EventSource], clocks: Clocks, dialect: Dialect
+    ) -> None:
+        self._layout, self._events, self._clocks, self._dialect = layout, events, clocks, dialect
+        self._finished: dict[Finished, Sql] = {}
         self._generated: dict[tuple[UnitValue, NumberUse], Sql] = {}
 
     def variables(self) -> list[Selected]:
         columns = []
         for variable, metric in self._layout.variables.items():
             with at_key(self._layout.origin, "metrics", metric):
-                columns.append(Selected(Sql(self._value(variable)), variable.name))
+                value = self._value(variable)
+            if units := variable.units:
+                if units not in self._finished:
+                    self._finished[units] = self._dialect.sql(self._clocks.have_finished(units))
+                otherwise = " ELSE 0" if variable.component.indicator else ""
+                value = f"CASE WHEN {self._finished[units]} THEN {value}{otherwise} END"
+            columns.append(Selected(Sql(value), variable.name))
         return columns
 
     def row_counts(self, window: Window, sources: tuple[str, ...] = ()) -> list[str]:
@@ -67,8 +79,9 @@ class UnitValues:
 
     def _value(self, variable: Variable) -> str:
         """An absent unit gets NULL or 0, so it adds nothing to any sum."""
-        component, window = variable
-        value = component.value
+        component, window, value = variable.component, variable.window, variable.component.value
+        if component.is_presence and not value.active_in:
+            return "1"
         if component.is_presence:
             return f"CASE WHEN {self.has_rows(window, value.active_in)} THEN 1 ELSE 0 END"
         if variable in self._layout.only_for_nan_checks and not self._may_be_nan(component):
@@ -89,8 +102,28 @@ class UnitValues:
     def _sql(self, value: UnitValue, use: NumberUse, window: Window) -> str:
         if (value, use) not in self._generated:
             node = value.node.copy()
+            root, aggregates = exp.Paren(this=node), {each.name: each for each in value.aggregates}
             for column in list(node.find_all(exp.Column)):
+                aggregate = aggregates[column.name]
                 column.set("this", exp.Var(this=f"{column.name}_{_ANY_WINDOW}"))
-            node = portable(node, use, self._layout.written_in, self._dialect, kind_of)
+                column.replace(self._beside_others(aggregate, column.copy(), value))
+            node = portable(root.this.pop(), use, self._layout.written_in, self._dialect, kind_of)
             self._generated[value, use] = self._dialect.sql(node)
         return self._generated[value, use].replace(_ANY_WINDOW, window.name)
+
+    def _beside_others(self, aggregate: Aggregate, column: exp.Expr, value: UnitValue) -> exp.Expr:
+        """One source's aggregate, made fit to stand beside those of other sources."""
+        if aggregate.function is exp.Count and value.active_in != (aggregate.source,):
+            return exp.Coalesce(this=column, expressions=[exp.Literal.number(0)])
+        # A funnel compares times, which two sources may store in different ways.
+        times = [time for each in value.aggregates if (time := self._time_in(each))]
+        differ = len({(time.kind, time.format, time.axis) for time in times}) > 1
+        time = self._time_in(aggregate)
+        return time.local(self._layout.timeline.zone, column) if time and differ else column
+
+    def _time_in(self, aggregate: Aggregate) -> TimeColumn | None:
+        """The source's time column, if the aggregate is its first or last value."""
+        time, node = self._events[aggregate.source].time, aggregate.value and aggregate.value.node
+        if not (time and isinstance(node, exp.Column) and aggregate.function in (exp.Min, exp.Max)):
+            return None
+        return time if dotted(node).casefold() == split_quotes(time.name)[0].casefold() else None

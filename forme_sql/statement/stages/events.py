@@ -1,22 +1,23 @@
 """One source of events: which of its rows count in which window, and each unit's aggregates."""
 
 from collections.abc import Mapping
-from datetime import date
+from datetime import date, datetime, timedelta
 
 from sqlglot import exp
 
+from forme_sql.design import Role
 from forme_sql.errors import FormeError
 from forme_sql.metrics.components import Aggregate, RowValue
 from forme_sql.sources.labels import as_label
 from forme_sql.sources.relation import Relation, kind_of
 from forme_sql.sources.times import TimeColumn
-from forme_sql.spec.timeline import Timeline
 from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.folding import Folding
 from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
-from forme_sql.statement.windows import Window, Windows
+from forme_sql.statement.windows import Finished, Window, Windows
 
 # The index that `period_number` gives a row with no time or period, which makes its number 0.
 _NO_PERIOD = -1
@@ -29,6 +30,7 @@ class EventSource:
         unit: The source's unit id.
         has_exposures: Whether a unit's rows count from its first exposure.
         one_row: No unit has more than one row.
+        earliest_exposure: Where it is known to be before the start, so look-backs reach further.
 
     After `aggregate(sum_of_x, week_1)`, the last of `stages()` has the column `unit_sum_x_p1`.
     """
@@ -38,14 +40,15 @@ class EventSource:
         source: Relation,
         written_in: Dialect,
         unit: Sql,
-        timeline: Timeline,
-        as_of: date | None,
+        clocks: Clocks,
         has_exposures: bool,
         one_row: bool,
+        earliest_exposure: datetime | None,
     ) -> None:
-        self.source, self.name, self.table = source, source.name, f"forme_{source.name}"
-        self.unit, self.time = f"{source.name}_unit", None
-        self._written_in, self._timeline, self._has_exposures = written_in, timeline, has_exposures
+        self.source, self.tag, self.table = source, source.block.tag, f"forme_{source.block.tag}"
+        self.unit, self.time = f"{self.tag}_unit", clocks.times.get(source.name)
+        self._written_in, self._has_exposures = written_in, has_exposures
+        self._clocks, self._timeline = clocks, clocks.timeline
         self._folding = Folding(source.dialect, one_row)
         self._columns = {self.unit: unit}
         self._filters: list[Sql] = []
@@ -54,23 +57,35 @@ class EventSource:
         self.left_out: dict[str, str] = {}
         # Later stages merge these columns from their parts, in place of a pass over the rows.
         self.merged: dict[str, tuple[type[exp.Func], list[str]]] = {}
-        if source.block.keys.time:
-            self.time = TimeColumn(source, source.block.keys.time)
-            self._place_by_time(self.time, as_of)
-        elif as_of:
-            raise FormeError("An as-of date needs `events.time`, to tell which rows came before.")
+        if self.time:
+            self._place_by_time(self.time, clocks.as_of, earliest_exposure)
+        elif clocks.as_of:
+            raise FormeError(
+                f"An as-of date needs `{source.block.path}.time`, to tell which rows came before."
+            )
         elif source.block.keys.period:
             self._place_by_name()
         self._count_what_is_left_out()
 
-    def _place_by_time(self, time: TimeColumn, as_of: date | None) -> None:
-        stretches = self._timeline.stretches(as_of)
+    def _place_by_time(
+        self, time: TimeColumn, as_of: date | None, earliest_exposure: datetime | None
+    ) -> None:
+        stretches = self._timeline.stretches(as_of, time.zone, earliest_exposure)
         if not stretches:
             raise FormeError(f"No period had begun before {as_of}. Give a later as-of date.")
-        periods = {i: time.between(None, p.end) for i, p in enumerate(self._timeline.periods)}
+        # With dated periods alone, the scan holds no row from outside them, so their ends suffice.
+        only_dated = not any(period.span for period in self._timeline.periods)
+        periods = {
+            i: time.between(None if only_dated else period.start, period.end)
+            for i, period in enumerate(self._timeline.periods)
+            if not period.span
+        }
         kept = [time.between(*each) for each in stretches if any(each)]
         may_be_null = not self.source.is_never_null(time.node)
         self._place(periods, kept, time.node.is_(exp.Null()) if may_be_null else None)
+        self._filters += map(
+            self.source.dialect.sql, time.shards(stretches[0][0], stretches[-1][1])
+        )
 
     def _place_by_name(self) -> None:
         column = self.source.column_at("period")
@@ -87,23 +102,32 @@ class EventSource:
         if unplaced:
             periods, kept = periods | {_NO_PERIOD: unplaced}, kept and [*kept, unplaced]
             self._leave_out("missing_time", in_periods((_NO_PERIOD,)))
-        if len(periods) > 1:
+        if periods and (unplaced or len(self._timeline.periods) > 1):
             self._select(period_number(self.source, periods))
         if kept:
             self._filters.append(self.source.dialect.operand(exp.or_(*kept)))
 
     def _count_what_is_left_out(self) -> None:
-        experiment, count = self._timeline.experiment, len(self._timeline.periods)
+        experiment, periods = self._timeline.experiment, self._timeline.periods
         if self.source.block.keys.variant:
             self._select(label_of(self.source, "variant"))
             self._leave_out("missing_variant", *self._in(experiment), ~self._has_label)
-        if self._has_exposures:
-            self._select_time()
-            later = tuple(range(experiment[0], count))
-            self._leave_out("before_exposure", *self._in(later), self._time < self._exposure)
-            if baselines := tuple(range(experiment[0])):
-                after = self._time >= self._exposure
-                self._leave_out("baseline_after_exposure", *self._in(baselines), after)
+        if not self._has_exposures:
+            return
+        self._select_time()
+        baselines = [self._in((i,)) for i in range(experiment[0])]
+        early: list[exp.Expr] = [self._time < self._exposure]
+        if not self._timeline.on_clocks:
+            early += self._in(tuple(range(experiment[0], len(periods))))
+        elif start := self._timeline.start:
+            early.append(self._time >= self._clocks.times[self.source.name].axis.place(start))
+        self._folding.mask("early", *early)
+        # A baseline on the unit's clock has a use for such rows.
+        used = [each for each, period in zip(baselines, periods, strict=False) if period.span]
+        self._leave_out("before_exposure", *early, *(~exp.and_(*each) for each in used))
+        if baselines:
+            in_any = exp.or_(*(exp.and_(*each) for each in baselines))
+            self._leave_out("baseline_after_exposure", in_any, self._time >= self._exposure)
 
     @property
     def _time(self) -> exp.Expr:
@@ -111,14 +135,24 @@ class EventSource:
 
     @property
     def _exposure(self) -> exp.Expr:
-        return exp.column(f"exposure_for_{self.name}")
+        return exp.column(f"exposure_for_{self.tag}")
 
     @property
     def _has_label(self) -> exp.Expr:
         return exp.not_(exp.column("label").is_(exp.Null()))
 
     def _in(self, periods: tuple[int, ...]) -> list[exp.Expr]:
-        return [in_periods(periods)] if "period_number" in self._columns else []
+        """What places a row in one of these periods, which are all dated or all on clocks."""
+        spans = [span for i in periods if (span := self._timeline.periods[i].span)]
+        if not spans:
+            return [in_periods(periods)] if "period_number" in self._columns else []
+        each = []
+        for span in spans:
+            each.append(self._clocks.within(span, self.source.name))
+            if span.end > timedelta():
+                finished = Finished(span.end, tuple(self._clocks.times))
+                each[-1].append(self._clocks.have_finished(finished))
+        return each[0] if len(each) == 1 else [exp.or_(*(exp.and_(*one) for one in each))]
 
     def _select(self, column: Selected) -> None:
         self._columns[column.name] = Sql(column.value)
@@ -128,33 +162,39 @@ class EventSource:
         self._columns["row_time"] = self.source.dialect.sql(self.time.micros(self.time.axis))
 
     def _leave_out(self, reason: str, *conditions: exp.Expr) -> None:
-        self.left_out[reason] = f"{self.name}_{reason}"
+        self.left_out[reason] = f"{self.tag}_{reason}"
         self._folding.count_rows(self.left_out[reason], self._folding.mask(reason, *conditions))
 
     def _conditions(self, periods: tuple[int, ...]) -> list[exp.Expr]:
         """What a row must meet to count in these periods."""
-        roles = {self._timeline.periods[i].role for i in periods}
-        if len(roles) > 1:
-            alike = (
-                tuple(i for i in periods if self._timeline.periods[i].role == r)
-                for r in sorted(roles)
-            )
-            return [exp.or_(*(exp.and_(*self._conditions(each)) for each in alike))]
-        conditions = self._in(periods)
-        if self.source.block.keys.variant and roles == {"experiment"}:
+        alike: dict[tuple[Role, bool], tuple[int, ...]] = {}
+        for i in periods:
+            kind = self._timeline.periods[i].role, bool(self._timeline.periods[i].span)
+            alike[kind] = (*alike.get(kind, ()), i)
+        if len(alike) > 1:
+            return [exp.or_(*(exp.and_(*self._conditions(each)) for each in alike.values()))]
+        ((role, on_clocks),), conditions = alike, self._in(periods)
+        if self.source.block.keys.variant and role == "experiment":
             conditions.append(self._has_label)
-        if self._has_exposures:
-            # A unit with no exposure is left out later, and until then its rows are counted.
-            before = roles == {"baseline"}
-            in_order = self._time < self._exposure if before else self._time >= self._exposure
-            conditions.append(exp.or_(in_order, self._exposure.is_(exp.Null())))
-        return conditions
+        if not self._has_exposures:
+            return conditions
+        before, unexposed = role == "baseline", self._exposure.is_(exp.Null())
+        in_order = self._time < self._exposure if before else self._time >= self._exposure
+        # A unit with no exposure is left out later, and until then its rows are counted.
+        if not on_clocks:
+            return [*conditions, exp.or_(in_order, unexposed)]
+        if self._timeline.experiment[0] in periods:
+            return [exp.or_(exp.and_(*conditions), unexposed)]
+        return [*conditions, in_order] if before else conditions
 
     def _mask(self, window: Window) -> str | None:
         name = f"in_{window.name}"
         if name in self._folding.masks:
             return name
-        return self._folding.mask(name, *self._conditions(window.periods))
+        if window.span is None:
+            return self._folding.mask(name, *self._conditions(window.periods))
+        dated = [] if self._timeline.on_clocks else self._in(window.periods)
+        return self._folding.mask(name, *dated, *self._clocks.within(window.span, self.source.name))
 
     def aggregate(self, aggregate: Aggregate, window: Window) -> str:
         """The name of the column that will hold an aggregate over a unit's rows in a window."""
@@ -162,7 +202,7 @@ class EventSource:
         if aggregate.function is exp.Median and not dialect.has_median:
             raise FormeError(
                 f"{dialect.name} has no exact MEDIAN aggregate. Compute each unit's median as a "
-                "column in `events.query`, and take its MAX here."
+                f"column in `{self.source.block.path}.query`, and take its MAX here."
             )
         if value and value.name not in self._columns:
             bound = self.source.bind(value.node, self._written_in, value.use)
@@ -184,13 +224,13 @@ class EventSource:
     def first_row(self, window: Window) -> str:
         """The column that will hold the time of a unit's first row in a window."""
         self._select_time()
-        name = f"{self.name}_first_row"
+        name = f"{self.tag}_first_row"
         self._folding.fold(name, exp.Min, "row_time", self._mask(window), multiply=True)
         return name
 
     def last_row_before_exposure(self) -> str:
-        name = f"{self.name}_last_row_before"
-        self._folding.fold(name, exp.Max, "row_time", "before_exposure", multiply=True)
+        name = f"{self.tag}_last_row_before"
+        self._folding.fold(name, exp.Max, "row_time", "early", multiply=True)
         return name
 
     def stages(self, windows: Windows) -> list[Stage]:

@@ -33,6 +33,7 @@ def exclusions(
     without_assignments: tuple[EventSource, str] | None,
     has_exposures: bool,
     too_late: exp.Expr | None,
+    uncompared: Sql | None,
 ) -> list[Exclusion]:
     """The reasons to leave a unit out. The first that holds is its status.
 
@@ -41,6 +42,7 @@ def exclusions(
         without_assignments: Where the events alone say who the units are: their source, and the
             column that counts a unit's rows in the experiment periods.
         too_late: The condition that a unit was first exposed too late.
+        uncompared: The condition that it entered while some group had no share.
     """
     reasons: list[tuple[object, str]] = [("unit_id IS NULL", "missing_unit")]
     reasons.append((unmatchable and dialect.sql(unmatchable), "unmatchable_unit"))
@@ -61,6 +63,7 @@ def exclusions(
             (" OR ".join(conflicts), "conflicting_variants"),
         ]
     reasons.append((has_exposures and "first_exposure IS NULL", "missing_time"))
+    reasons.append((uncompared, "no_comparison"))
     return [Exclusion(Sql(condition), status) for condition, status in reasons if condition]
 
 

@@ -1,9 +1,13 @@
 """Summaries of when units entered and had rows, for the checks of ramps and of clocks."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
+from itertools import zip_longest
+
+from sqlglot import exp
 
 from forme_sql.sources.times import TimeColumn, zone_doubt
+from forme_sql.spec.timeline import Timeline
 from forme_sql.sql.dialects import Sql
 from forme_sql.statement.stages import Selected
 from forme_sql.statement.stages.events import EventSource
@@ -20,21 +24,49 @@ _FURTHEST_ZONE = 12 * 3_600
 class Timing:
     per_unit: list[Selected] = field(default_factory=list)
     totals: list[Selected] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)  # what the moments are grouped by
+    uncompared: Sql | None = None  # the condition that a unit's phase lacks some group
+
+    def add_phases(self, timeline: Timeline, exposures: TimeColumn) -> None:
+        """Number the phases of a ramp that have every group. The first takes in earlier units."""
+        if not timeline.phases:
+            return
+        phase, number = exp.Case(), 0
+        for (_, has_all), later in zip_longest(timeline.phases, timeline.phases[1:]):
+            first, number = exp.column("first_exposure"), number + has_all
+            within = first < exposures.literal(later[0]) if later else ~first.is_(exp.Null())
+            phase.when(within, exp.Literal.number(number * has_all), copy=False)
+        sql = exposures.source.dialect.sql(phase)
+        self.per_unit.append(Selected(sql, "phase"))
+        self.keys.append("phase")
+        if not all(has_all for _, has_all in timeline.phases):
+            self.uncompared = Sql(f"{sql} = 0")
+
+    def add_early(self, start: datetime, exposures: TimeColumn, reaches_further: bool) -> None:
+        """Count the units that were exposed before the start. The scan may cut their look-backs."""
+        early = exposures.source.dialect.sql(
+            exp.column("first_exposure") < exposures.literal(start)
+        )
+        self.per_unit.append(Selected(Sql(f"CASE WHEN {early} THEN 1 END"), "exposed_early"))
+        self._total("COUNT(exposed_early)", "units_exposed_early")
+        self._total(str(int(reaches_further)), "reaches_further")
 
     def add_entry(self, entry: str, near: datetime | None, double: Sql) -> None:
         """Moments of the day of entry, counted from `near` so that squares keep their digits."""
-        origin = int((near or datetime(2026, 1, 1)).timestamp()) * _SECOND
+        origin = int((near or datetime(2026, 1, 1, tzinfo=UTC)).timestamp()) * _SECOND
         self.per_unit.append(
             Selected(Sql(f"CAST({entry} - {origin} AS {double}) / {_DAY}"), "entry_day")
         )
         self._total("COUNT(entry_day)", "units_entered")
+        self._total("MIN(entry_day)", "first_entry_day")
+        self._total("MAX(entry_day)", "last_entry_day")
         self._total("SUM(entry_day)", "entry_days")
         self._total("SUM(entry_day * entry_day)", "entry_days_squared")
 
     def add_clocks(self, source: EventSource, exposures: TimeColumn, whole: Window) -> None:
         """How far each unit's nearest rows are from its exposure, and their times of day."""
         assert source.time
-        name, exposure = source.name, f"exposure_for_{source.name}"
+        name, exposure = source.tag, f"exposure_for_{source.tag}"
         before, after = source.last_row_before_exposure(), source.first_row(whole)
         self.per_unit += [
             Selected(Sql(f"{exposure} - {before}"), f"{name}_gap_before"),

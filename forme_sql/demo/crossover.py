@@ -1,10 +1,6 @@
-"""A seeded example to try things on: a crossover with a baseline week."""
-
-from pathlib import Path
+"""A crossover with a baseline week."""
 
 import numpy as np
-
-from forme_sql.errors import FormeError
 
 _USERS = 12_000
 _WEEK = np.timedelta64(7 * 24 * 3600, "s")
@@ -34,28 +30,8 @@ metrics:
 """
 
 
-def make_demo(folder: Path) -> Path:
-    """Write the example's files, and return the experiment file's path.
-
-    The treatment truly adds 6% to revenue, 3% to click-through and 1% to latency.
-    """
-    files = {"experiment.yml": _EXPERIMENT, **_data()}
-    try:
-        for name, text in files.items():
-            if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
-                raise FormeError(
-                    f"{folder / name} is there already and is not the demo's, so it was left "
-                    "alone. Name another folder: forme demo FOLDER"
-                )
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
-            (folder / name).write_bytes(text.encode())
-    except OSError as error:
-        raise FormeError(f"Cannot write to {folder}: {error.strerror}. Name another.") from None
-    return folder / "experiment.yml"
-
-
-def _data() -> dict[str, str]:
+def files() -> dict[str, str]:
+    """The treatment truly adds 6% to revenue, 3% to click-through and 1% to latency."""
     # Unlike Generator, RandomState gives the same numbers in every NumPy release.
     random = np.random.RandomState(8)
     first = random.rand(_USERS) < 0.5
@@ -79,6 +55,7 @@ def _data() -> dict[str, str]:
     assignments = ["user_id,bucket,device"]
     assignments += [f"{u + 1},{'TC' if first[u] else 'CT'},{device[u]}" for u in range(_USERS)]
     return {
+        "experiment.yml": _EXPERIMENT,
         "events.csv": "\n".join(events) + "\n",
         "assignments.csv": "\n".join(assignments) + "\n",
     }

@@ -1,0 +1,163 @@
+"""Which source each part of a metric reads.
+
+This follows from the experiment file alone, never from the tables' columns, so that `fit` can work
+it out again with no connection.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from forme_sql import limits
+from forme_sql.errors import FormeError, quote_list, suggest
+from forme_sql.metrics.aggregates import SOURCE, holds_aggregate, is_aggregate, simplify_aggregates
+from forme_sql.spec.model import MetricSpec, SourceBlock, Spec
+from forme_sql.spec.rules import check_source_fits
+from forme_sql.sql.contexts import dotted
+from forme_sql.sql.dialects import Dialect
+from forme_sql.sql.names import path_keys
+from forme_sql.sql.parsing import at_key, parse_expression
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in one metric can refer to."""
+
+    units: Mapping[str, str]  # for each source, its column of unit ids
+    stated: str | None = None  # the metric's `source`
+
+    @classmethod
+    def of(cls, spec: Spec, metric: MetricSpec) -> "Scope":
+        units = {name: keys.unit or spec.unit for name, keys in spec.all_sources.items()}
+        stated = metric.source and _source_called(metric.source, units)
+        if metric.source and not stated:
+            raise FormeError(_no_such_source(metric.source, units))
+        return cls(units, stated)
+
+    def parse(self, text: str, dialect: Dialect) -> exp.Expr:
+        """The metric with no source's name left in it. Each aggregate over rows is marked instead.
+
+        `COUNT(orders.*) / SUM(sessions.pages)` becomes `COUNT(1) / SUM(pages)`.
+        """
+        root = exp.Paren(this=parse_expression(text, dialect))
+        for column in list(root.find_all(exp.Column)):
+            self._take_source_off(column)
+        node = simplify_aggregates(root.this.pop())
+        named = _marks(node)
+        for aggregate in _over_rows(node):
+            own = _marks(aggregate)
+            bare = [c for c in aggregate.find_all(exp.Column) if SOURCE not in c.meta]
+            if not own or (bare and self.stated):
+                own[self.stated or self._source_of_bare(named, bare, aggregate)] = None
+            if len(own) > 1:
+                raise FormeError(
+                    f"{dialect.sql(aggregate)} reads both {quote_list(own)}, whose rows cannot be "
+                    "paired. Aggregate each within the unit, as in "
+                    "`SUM(SUM(a.x) * COUNT(b.*)) / UNITS()`, or join them in a `query`."
+                )
+            for part in (aggregate, *aggregate.find_all(exp.Column)):
+                part.meta[SOURCE] = next(iter(own))
+        return node
+
+    def _take_source_off(self, column: exp.Column) -> None:
+        first, *rest = column.parts
+        source = _source_called(first.name, self.units) if rest else None
+        if source is None:
+            if column.is_star and rest:
+                raise FormeError(_no_such_source(first.name, self.units))
+            return
+        own: exp.Expr = exp.Column(**dict(zip(("this", "table", "db"), rest[::-1], strict=False)))
+        if column.is_star and isinstance(column.parent, exp.Count):
+            own = exp.Literal.number(1)
+        own.meta[SOURCE] = source
+        column.replace(own)
+
+    def _source_of_bare(
+        self, named: dict[str, None], bare: list[exp.Column], aggregate: exp.Expr
+    ) -> str:
+        """With no `source`: the one that the metric names elsewhere, `events`, or the only one."""
+        possible = list(named | dict.fromkeys(self.units.keys() & {"events"})) or list(self.units)
+        if len(possible) == 1:
+            return possible[0]
+        if path := next((column for column in bare if column.table), None):
+            raise FormeError(_no_such_source(path.parts[0].name, self.units))
+        name = bare[0].name if bare else "*"
+        raise FormeError(
+            f"{repr(name) if bare else aggregate.sql()} is ambiguous: it could be of "
+            f"{quote_list(possible)}. Write `{possible[0]}.{name}`, or give the metric a `source`."
+        )
+
+
+def _over_rows(node: exp.Expr) -> Iterator[exp.Expr]:
+    """The aggregates that hold no other."""
+    for part in node.dfs():
+        if is_aggregate(part) and not any(map(holds_aggregate, part.iter_expressions())):
+            yield part
+
+
+def _marks(node: exp.Expr) -> dict[str, None]:
+    return {part.meta[SOURCE]: None for part in node.dfs() if SOURCE in part.meta}
+
+
+def _source_called(name: str, sources: Mapping[str, object]) -> str | None:
+    return next((each for each in sources if each.casefold() == name.casefold()), None)
+
+
+def _no_such_source(name: str, sources: Mapping[str, object]) -> str:
+    hint = suggest(name, sources) or f" The sources are {quote_list(sources, 20)}."
+    return f"there is no source {name!r}.{hint} Name one, or add it under `sources`."
+
+
+def split_source(name: str, sources: Mapping[str, object]) -> tuple[str | None, str]:
+    """A segment such as `sessions.device` as its source and its column there."""
+    first, dot, rest = name.partition(".")
+    source = _source_called(first, sources) if dot and len(path_keys(name)) > 1 else None
+    return (source, rest) if source else (None, name)
+
+
+@dataclass(frozen=True)
+class SourceUse:
+    block: SourceBlock
+    columns: set[str]  # those that metrics read
+
+
+def sources_in_use(spec: Spec, dialect: Dialect) -> dict[str, SourceUse]:
+    """The sources that metrics or segments read, in the order of their names."""
+    columns: dict[str, set[str]] = {}
+    for name, metric in spec.metrics.items():
+        with at_key(spec.origin, "metrics", name, "source"):
+            scope = Scope.of(spec, metric)
+        columns |= {scope.stated: set()} if scope.stated and scope.stated not in columns else {}
+        for key, text in (((), metric.sql), (("baseline",), metric.baseline)):
+            with at_key(spec.origin, "metrics", name, *key):
+                node = scope.parse(text, dialect) if text else exp.Null()
+            for part in (part for part in node.dfs() if SOURCE in part.meta):
+                read = columns.setdefault(part.meta[SOURCE], set())
+                read.update([dotted(part)] if isinstance(part, exp.Column) else [])
+    for source, _ in (split_source(segment, spec.all_sources) for segment in spec.segments):
+        columns |= {source: set()} if source and source not in columns else {}
+    names = sorted(columns) or list(spec.all_sources)[:1]
+    used = {name: SourceUse(spec.event_block(name), columns.get(name, set())) for name in names}
+    _check(spec, [use.block for use in used.values()])
+    return used
+
+
+def _check(spec: Spec, blocks: list[SourceBlock]) -> None:
+    error, names = spec.origin.error, quote_list(block.name for block in blocks)
+    if len(blocks) > limits.SOURCES_READ:
+        raise error(
+            ("metrics",),
+            f"these read {len(blocks)} sources, past the limit of {limits.SOURCES_READ}. Split "
+            "them over several experiment files.",
+        )
+    if not spec.assignments and (
+        len(blocks) > 1 or (spec.labelling.names and not blocks[0].keys.variant)
+    ):
+        raise error(
+            ("metrics",),
+            f"these read {names}, so one table must say who the units are and what each got. Add "
+            "an `assignments` block.",
+        )
+    for block in blocks:
+        check_source_fits(spec, block)

@@ -1,0 +1,164 @@
+"""Libraries: files of sources and metrics that many experiments share."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from forme_sql import limits
+from forme_sql.errors import FormeError, quote_list, suggest
+from forme_sql.spec.document import Key, Origin, read_document
+from forme_sql.spec.semantic_manifest import SemanticManifest, is_manifest
+from forme_sql.spec.values import label_text
+
+Keys = dict[str, Any]
+_PLACES = ("table", "query", "file")
+
+
+class Library(Protocol):
+    origin: Origin
+    # A manifest learns which sources it needs as its metrics are asked for.
+    sources: dict[str, Any]
+
+    def metric_names(self) -> list[str]: ...
+
+    def metric(self, name: str) -> Any: ...
+
+
+class _LibraryFile:
+    def __init__(self, path: Path) -> None:
+        values, self.origin = read_document(path)
+        if not isinstance(values, dict):
+            raise self.origin.error((), "expected a library, with `sources` and `metrics`.")
+        for key, block in values.items():
+            if key not in ("sources", "metrics"):
+                hint = suggest(key, ["sources", "metrics"]) or " Move it to the experiment file."
+                raise self.origin.error(
+                    (key,), f"a library has only `sources` and `metrics`.{hint}"
+                )
+            if not isinstance(block or {}, dict):
+                raise self.origin.error((key,), "expected `name: definition` lines under this.")
+        self._metrics: Keys = values.get("metrics") or {}
+        self.sources: Keys = values.get("sources") or {}
+        for name, keys in self.sources.items():
+            if isinstance(keys, dict) and isinstance(keys.get("file"), str):
+                file = os.path.normpath(self.origin.resolve(keys["file"]))
+                self.sources[name] = keys | {"file": file}
+
+    def metric_names(self) -> list[str]:
+        return list(self._metrics)
+
+    def metric(self, name: str) -> Any:
+        return _as_keys(self._metrics[name])
+
+
+class _Definition(NamedTuple):
+    keys: Any
+    origin: Origin
+
+
+def with_libraries(given: Keys, origin: Origin) -> tuple[Keys, Origin]:
+    """An experiment's keys with its libraries' definitions written in, and where each came from.
+
+    With `conversion: {sql: …, window: 7d}` in a library, `metrics: {conversion: {window: 14d}}`
+    becomes `metrics: {conversion: {sql: …, window: 14d}}`.
+    """
+    libraries = _open_all(given, origin)
+    borrowed: dict[Key, Origin | None] = {}
+    metrics, sources = _named_metrics(given, origin), given.get("sources", {})
+    if not isinstance(metrics, Mapping) or not isinstance(sources, Mapping):
+        return given, origin  # validation will say what is wrong
+    shared = [name for library in libraries for name in library.metric_names()]
+    merged_metrics = dict(metrics)
+    for name, own in metrics.items():
+        label, own = label_text(name), _as_keys(own)
+        homes = [library for library in libraries if label in library.metric_names()]
+        found = [_Definition(home.metric(label), home.origin) for home in homes]
+        if found:
+            merged_metrics[name] = _merge(("metrics", label), found, own, borrowed)
+        elif own is None or (libraries and isinstance(own, Mapping) and "sql" not in own):
+            raise origin.error(("metrics", label), _no_such_metric(label, shared))
+
+    merged_sources = dict(sources)
+    for name in dict.fromkeys(name for library in libraries for name in library.sources):
+        if name == "events" and "events" in given:
+            continue
+        homes = [library for library in libraries if name in library.sources]
+        found = [_Definition(home.sources[name], home.origin) for home in homes]
+        merged_sources[name] = _merge(("sources", name), found, sources.get(name), borrowed)
+    merged = given | {"metrics": merged_metrics, "sources": merged_sources}
+    return merged, replace(origin, borrowed=borrowed)
+
+
+def _open_all(given: Keys, origin: Origin) -> list[Library]:
+    named = given.get("library", [])
+    paths = named if isinstance(named, list | tuple) else [named]
+    if len(paths) > limits.LIBRARIES:
+        raise origin.error(
+            ("library",), f"there are more than the limit of {limits.LIBRARIES}. Merge some."
+        )
+    libraries: list[Library] = []
+    for number, name in enumerate(paths):
+        key: Key = ("library", number) if paths is named else ("library",)
+        if not isinstance(name, str | os.PathLike):
+            raise origin.error(key, "expected a file's path, or a list of them.")
+        path = Path(os.path.normpath(origin.resolve(os.fspath(name))))
+        if not os.path.isfile(path):
+            raise origin.error(
+                key, f"there is no file {path}. Give a path from the experiment file's own folder."
+            )
+        unit = label_text(given.get("unit"))
+        libraries.append(SemanticManifest(path, unit) if is_manifest(path) else _LibraryFile(path))
+    return libraries
+
+
+def _named_metrics(given: Keys, origin: Origin) -> Any:
+    """A list of names is short for a mapping with empty entries."""
+    metrics = given.get("metrics", {})
+    if not isinstance(metrics, list | tuple) or "library" not in given:
+        return metrics
+    named: Keys = {}
+    for number, name in enumerate(metrics):
+        if isinstance(name, Mapping | list) or name is None or label_text(name) in named:
+            raise origin.error(
+                ("metrics", number),
+                "a list holds each metric's name once. To add keys, write `name: {key: value}` "
+                "lines with no dashes.",
+            )
+        named[label_text(name)] = None
+        if line := origin.lines.get(("metrics", number)):
+            origin.lines["metrics", label_text(name)] = line
+    return named
+
+
+def _as_keys(metric: Any) -> Any:
+    return {"sql": metric} if isinstance(metric, str) else metric
+
+
+def _merge(key: Key, found: list[_Definition], own: Any, borrowed: dict[Key, Origin | None]) -> Any:
+    """A library's definition, under the experiment's own keys for it."""
+    (keys, origin), *others = found
+    for other in others:
+        if other.keys != keys:
+            raise FormeError(
+                f"{other.origin.locate(key)}: this is defined differently in "
+                f"{origin.locate(key)}. Rename one, or list only one of these libraries."
+            )
+    if own is not None and not isinstance(own, Mapping):
+        return own
+    own = own or {}
+    borrowed[key] = None if "sql" in own else origin
+    if not isinstance(keys, Mapping):
+        return keys
+    if own.keys() & _PLACES:
+        keys = {name: value for name, value in keys.items() if name not in _PLACES}
+    borrowed |= {(*key, name): origin for name in keys} | {(*key, name): None for name in own}
+    return {**keys, **own}
+
+
+def _no_such_metric(name: str, known: list[str]) -> str:
+    if not known:
+        return "this has no SQL, and no `library` defines a metric. Write its SQL, or add one."
+    hint = suggest(name, known) or f" It has {quote_list(known, 20)}."
+    return f"the library has no metric {name!r}.{hint} To define it here, give its `sql`."
