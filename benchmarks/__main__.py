@@ -12,8 +12,21 @@ from benchmarks.files import files
 from benchmarks.floor import floor, python_side, splits, start_up
 from benchmarks.growth import memory, spark, tenfold
 from benchmarks.peers import lme4, tea_tasting
+from benchmarks.shop import sources
 
-ALL = (floor, lme4, tea_tasting, tenfold, python_side, splits, files, start_up, memory, spark)
+ALL = (
+    floor,
+    sources,
+    lme4,
+    tea_tasting,
+    tenfold,
+    python_side,
+    splits,
+    files,
+    start_up,
+    memory,
+    spark,
+)
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}
 
 

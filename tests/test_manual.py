@@ -51,7 +51,8 @@ def test_the_examples_run(page, demo, tmp_path, monkeypatch):
         elif language == "yaml":
             path = Path(text.split()[1])
             path.write_text(text, encoding="utf-8")
-            load(path)
+            if path.name != "metrics.yml":  # a library, which the page then uses
+                load(path)
         else:
             for command in re.split(r"(?m)^\$ ", text)[1:]:
                 run_as_shown(*command.splitlines())

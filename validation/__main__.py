@@ -17,6 +17,7 @@ from validation import (
     page,
     power,
     retail,
+    rolling,
     sequential,
     small_samples,
     verdicts,
@@ -44,6 +45,7 @@ def _studies(
         "workflow": lambda: workflow.study(runs),
         "verdicts": lambda: verdicts.study(runs),
         "lifts": lambda: verdicts.lifts(2 * runs),
+        "rolling": lambda: rolling.study(runs),
         "sequential": lambda: sequential.study(runs),
         "power": lambda: power.study(runs),
     }

@@ -71,7 +71,7 @@ def study(runs: int) -> list[Table]:
 
     rng = seeded("counts")
     sizes = (rng.multinomial(20_000, [p, 1 - p], runs).astype(float) for p in (0.5, 0.48))
-    even, uneven = (p_sample_ratio(make_design("C T"), each) for each in sizes)
+    even, uneven = (p_sample_ratio(make_design("C T"), each[..., None]) for each in sizes)
     report("sample_ratio", even, "48/52 of 20,000 units", uneven, GRAVE_LEVEL)
     for name, (test, fault, faulty) in TESTS.items():
         p_values = test(fitted(SOUND)), test(fitted(faulty))

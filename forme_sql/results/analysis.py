@@ -66,7 +66,7 @@ class Analysis:
             "sequential": self.sequential,
             "as_of": self.as_of,
             "partial": self.partial,
-            "units": asdict(self.units),
+            "units": {k: v for k, v in asdict(self.units).items() if v or k != "unfinished"},
             "decisions": [row._asdict() for row in self.decisions],
             "advice": list(self.advice),
             "estimates": [

@@ -59,7 +59,11 @@ VALUES = {
 NOT_OFFERED = {
     "COUNT(DISTINCT item) / UNITS()",
     "SUM(a) / SUM(b)",
+    "COUNT(orders.*) / SUM(sessions.pages)",
+    "COUNT(1) / SUM(pages)",
 }
+# These read several sources, and test_rolling_entry.py checks them.
+MIXED = {"SUM(SUM(a.x) * COUNT(b.*)) / UNITS()"}
 
 
 def spec(metrics):
@@ -97,7 +101,7 @@ def test_every_metric_in_a_page_or_a_message_is_among_them():
                 (metric["sql"] if isinstance(metric, dict) else metric).replace("revenue", "x")
             )
     assert len(offered) > 10
-    assert offered - NOT_OFFERED - VALUES.keys() == set()
+    assert offered - NOT_OFFERED - MIXED - VALUES.keys() == set()
 
 
 @pytest.mark.parametrize(

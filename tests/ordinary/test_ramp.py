@@ -1,5 +1,7 @@
 """Shares that changed over time."""
 
+import html
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,7 +56,7 @@ def test_units_are_compared_within_their_phase():
         row = headline(result, "absolute", segment_value=town)
         assert (row.estimate, row.std_error) == pytest.approx(by_hand(some), rel=1e-9)
     assert statuses(result) == {}
-    assert "10.0% → 30.0% → 50.0%" in " ".join(result.to_html().split())
+    assert "10.0% → 30.0% → 50.0%" in html.unescape(result.to_html())
 
 
 def test_a_metric_over_buyers_draws_no_false_alarm():

@@ -127,6 +127,7 @@ def test_funnels_and_other_mixed_metrics(shop, tmp_path):
         "in_order": share.format("MIN(page_loads.ts) < MAX(orders.ordered_at)"),
         "only_looked": share.format("COUNT(sessions.*) > 0 AND COUNT(orders.*) = 0"),
         "per_visitor": {"source": "sessions", "sql": "AVG(COUNT(orders.*))"},
+        "product": "SUM(SUM(orders.amount) * COUNT(sessions.*)) / UNITS()",
         "large": "COUNT(orders.*) FILTER (WHERE amount > 30) / COUNT(sessions.*)",
     }
     result = forme_sql.analyze(experiment(tmp_path, metrics=metrics, lookback=None), shop)
@@ -141,6 +142,8 @@ def test_funnels_and_other_mixed_metrics(shop, tmp_path):
         "in_order": (ends.seen < ends["last"]).sum() / len(units),
         "only_looked": len(set(sessions.id) - set(orders.id)) / len(units),
         "per_visitor": orders.id.isin(sessions.id).sum() / sessions.id.nunique(),
+        "product": (orders.groupby("id").amount.sum() * sessions.groupby("id").size()).sum()
+        / len(units),
         "large": (orders.amount > 30).sum() / len(sessions),
     }
     assert {c.metric: c.value for c in result.cells if c.group == "new"} == pytest.approx(wanted)
@@ -230,7 +233,9 @@ def test_a_plan_gives_days_from_the_pace_of_entry(shop, tmp_path):
 
 def test_splits_of_such_a_history_err_as_often_as_they_should(shop, tmp_path):
     found = check_false_positives(experiment(tmp_path), shop, splits=400)
-    assert [0.02 < each.rate < 0.09 for each in found.metrics] == [True] * len(METRICS)
+    assert [0.02 < each.false_positive_rate < 0.09 for each in found.metrics] == [True] * len(
+        METRICS
+    )
 
 
 @pytest.mark.parametrize("name", ["units", "Order", "assigned", "sessions_rows", "x" * 70])

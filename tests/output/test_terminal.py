@@ -90,7 +90,8 @@ def test_a_note_names_its_treatment_unless_it_is_of_all():
     groups = (Group("a", ("red", "blue"), 0.5), Group("b", ("control", "control"), 0.5))
     result = examples.result(
         layout=replace(examples.CROSSOVER, groups=groups),
-        estimates=examples.effect(variant="red") + examples.effect(variant="blue", note="Thin."),
+        estimates=examples.effect(variant="red")
+        + examples.effect(variant="blue", note=examples.noted("Thin.")),
         decisions=[examples.decision(variant="red"), examples.decision(variant="blue")],
     )
     assert "Note for revenue (blue): Thin." in words(result)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ from tests.dbt.projects import (
     save,
     select_all,
 )
+from tests.spec import semantic
 from tests.warehouses.engines import DuckDBEngine
 
 ODD = "odd_1_0_endraw_name"
@@ -198,3 +200,10 @@ def test_the_python_model_runs_on_a_spark_session(spark, tmp_path):
     moments = session.sql(projects.compile_model(models / f"{ODD}_moments.sql"))
     frame = run_python_model(models / f"{ODD}_fit.py", session, lambda _: moments)
     assert_fit_holds([row.asDict() for row in frame.collect()], awkward_result())
+
+
+def test_the_metrics_of_a_manifest_that_dbt_wrote_equal_their_own_sql(tmp_path):
+    project = shutil.copytree(semantic.PROJECT, tmp_path / "project")
+    command = [Path(sys.executable).with_name("dbt"), "parse", "--profiles-dir", "."]
+    subprocess.run(command, cwd=project, check=True, capture_output=True)
+    semantic.assert_imports((project / "target" / "semantic_manifest.json").read_text(), tmp_path)

@@ -96,9 +96,8 @@ def test_what_is_no_experiment_file_is_refused(path, content, message):
 def test_anchors_and_merges_work(path):
     text = TEXT.replace("latency: {", "latency: &slow {") + "  p50: {<<: *slow, sql: AVG(p50)}\n"
     path.write_text(text, encoding="utf-8")
-    assert load(path).metrics["p50"].model_dump() == {
+    assert load(path).metrics["p50"].model_dump(exclude_defaults=True) == {
         "sql": "AVG(p50)",
-        "baseline": None,
         "better": "lower",
     }
 

@@ -120,3 +120,23 @@ def test_text_is_a_time_only_when_the_file_says_so(duck):
         forme_sql.analyze(make_spec(), duck)
     spec = make_spec(events={"table": "events", "time": "ts", "columns": {"ts": "datetime"}})
     assert_same_numbers(forme_sql.analyze(spec, duck), analyze(make_spec(), EVENTS, ASSIGNMENTS))
+
+
+def test_google_analytics_daily_tables_are_pruned_and_its_fields_are_reached():
+    export = {"table": "shop.analytics_1.events_*", "time": "event_timestamp"}
+    export |= {"time_format": "epoch_us"}
+    spec = {
+        "unit": "user_pseudo_id",
+        "control": "a",
+        "sources": {"ga": export},
+        "assignments": {"table": "e", "variant": "v", "time": "t", "columns": {"t": "timestamptz"}},
+        "start": "2026-03-09",
+        "end": "2026-03-30",
+        "lookback": "1w",
+        "segments": ["ga.device.category"],
+        "metrics": {"m": "SUM(ga.ecommerce.purchase_revenue) / UNITS()"},
+    }
+    sql = forme_sql.to_sql(spec, "bigquery")
+    assert "_TABLE_SUFFIX BETWEEN '20260301' AND '20260331'" in sql
+    assert f"`event_timestamp` >= {pd.Timestamp('2026-03-02').value // 1000} " in sql
+    assert "`device`.`category`" in sql and "(ecommerce.purchase_revenue" in sql

@@ -13,6 +13,7 @@ from validation import (
     mixed_model,
     page,
     retail,
+    rolling,
     sequential,
     small_samples,
     verdicts,
@@ -35,7 +36,8 @@ STUDIES = {
     "checks": lambda: checks.study(100) + checks.skewness(100) + checks.thin_segments(60),
     "work flow": lambda: workflow.study(25),
     "verdicts": lambda: verdicts.study(12),
-    "lifts": lambda: verdicts.lifts(200),
+    "lifts": lambda: verdicts.lifts(500),
+    "rolling": lambda: rolling.study(25),
     "sequential": lambda: sequential.study(100),
 }
 

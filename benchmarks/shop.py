@@ -1,0 +1,67 @@
+"""An ordinary experiment: text ids, exposure times, NULL revenue, and a part of the traffic."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import duckdb
+
+import forme_sql
+from benchmarks.data import Spec, absolute_effect, uniform
+from benchmarks.timing import Figure, medians, require_close, times_as_long
+
+USERS, ROWS = 2_000_000, 4_000_000
+SOURCES = ("orders", "sessions", "page_loads")
+
+
+def make_shop(database: duckdb.DuckDBPyConnection, scale: float) -> None:
+    """Seven weeks of three tables. A fifth of the users enter the experiment, in the last three."""
+    users, rows = int(USERS * scale), int(ROWS * scale)
+    for stream, name in enumerate(SOURCES):
+        database.execute(f"""
+            CREATE TABLE {name} AS SELECT
+              'user-' || hash(i + {stream * rows}) % {users} AS user_id,
+              TIMESTAMP '2026-02-09' + to_seconds(floor(i / {rows} * 49 * 86400)) AS t,
+              IF({uniform("i", stream)} < 0.1, -80 * ln({uniform("i", 10)}), NULL) AS amount,
+              100 - 300 * ln({uniform("i", stream + 20)}) AS latency_ms
+            FROM range({rows}) AS t(i)
+        """)
+    database.execute(f"""
+        CREATE TABLE exposures AS SELECT
+          'user-' || i AS user_id, IF({uniform("i", 30)} < 0.5, 'control', 'new') AS variant,
+          TIMESTAMP '2026-03-09' + to_seconds(floor({uniform("i", 31)} * 21 * 86400)) AS t
+        FROM range(0, {users}, 5) AS t(i)
+    """)
+
+
+def experiment(metrics: dict[str, object], **keys: object) -> Spec:
+    return {
+        "unit": "user_id",
+        "control": "control",
+        "sources": {name: {"table": name, "time": "t"} for name in SOURCES},
+        "assignments": {"table": "exposures", "variant": "variant", "time": "t"},
+        "start": "2026-03-09",
+        "end": "2026-03-30",
+        "lookback": "28d",
+        "metrics": metrics,
+    } | keys
+
+
+def sources(folder: Path, scale: float) -> Iterator[Figure]:
+    metrics: dict[str, object] = {
+        "revenue": "SUM(orders.amount) / UNITS()",
+        "visits_7d": {"sql": "COUNT(sessions.*) / UNITS()", "window": "7d"},
+        "latency": "AVG(page_loads.latency_ms)",
+    }
+    with duckdb.connect(folder / "shop.duckdb") as database:
+        make_shop(database, scale)
+
+        def together() -> forme_sql.Result:
+            return forme_sql.analyze(experiment(metrics), database)
+
+        def apart() -> list[forme_sql.Result]:
+            return [forme_sql.analyze(experiment({n: m}), database) for n, m in metrics.items()]
+
+        for name, alone in zip(metrics, apart(), strict=True):
+            ours, theirs = (absolute_effect(r, name, "cuped").estimate for r in (together(), alone))
+            require_close(name, ours or 0, theirs or 1, 1e-9)
+        yield times_as_long("three sources", "the three analysed apart", *medians(together, apart))
