@@ -28,9 +28,8 @@ from forme_sql.metrics.guards import without_guard
 from forme_sql.metrics.nan_checks import columns_to_check
 from forme_sql.metrics.scope import Scope
 from forme_sql.sql.arithmetic import capped_values
-from forme_sql.sql.contexts import NumberUse, dotted, function_name, is_zero
+from forme_sql.sql.contexts import NumberUse, dotted, function_name, is_column_or_null, is_zero
 from forme_sql.sql.dialects import parenthesized
-from forme_sql.sql.names import split_quotes
 
 _OPERATORS: dict[type[exp.Expr], Operator] = {
     exp.Add: "add",
@@ -62,6 +61,8 @@ class CompiledMetric:
     numeric_nan_checks: frozenset[Component] = frozenset()  # the others may be of dates or text
     has_cap: bool = False  # a LEAST or GREATEST against a constant
     active_in: tuple[str, ...] = ()  # a unit is active if it has a row in one of these sources
+    # A unit's expression adds up two sources, and is NULL for a unit that either of them lacks.
+    may_lose_units: bool = False
 
     @property
     def sources(self) -> set[str]:
@@ -122,7 +123,17 @@ def compile_metric(text: str, scope: Scope, registry: Registry) -> CompiledMetri
         numeric,
         has_cap,
         active_in,
+        any(_adds_sources(component.value) for component in compiler.components),
     )
+
+
+def _adds_sources(value: UnitValue) -> bool:
+    sums = {each.name for each in value.aggregates if each.function is exp.Sum}
+    terms = (
+        t.unnest() for s in value.node.find_all(exp.Add, exp.Sub) for t in s.iter_expressions()
+    )
+    is_mixed = len({each.source for each in value.aggregates}) > 1
+    return is_mixed and any(isinstance(term, exp.Column) and term.name in sums for term in terms)
 
 
 def _makes_rows(function: exp.Func) -> bool:
@@ -214,38 +225,27 @@ class _Compiler:
         return registry.total(registry.aggregate(source, exp.Sum, row)), count
 
     def count_of_units(self, node: exp.Expr, argument: exp.Expr | None) -> Component:
-        is_count = isinstance(node, exp.Count) and SOURCE in node.meta
-        if not (is_count and argument and self.is_unit_or_null(argument)):
+        source = node.meta.get(SOURCE, "")
+        unit = self.scope.units.get(source, "")
+        if not (isinstance(node, exp.Count) and argument and is_column_or_null(argument, unit)):
             raise FormeError(
                 f"{self.show(node)} is not a sum over units, since they can share a value, so it "
                 f"has no valid standard error. Take it within each unit, as in "
                 f"`SUM({self.show(node)}) / UNITS()`."
             )
-        source = node.meta[SOURCE]
         if isinstance(argument.unnest(), exp.Column):
             return self.registry.present((source,))
-        mark = argument.transform(
-            lambda part: exp.Literal.number(1) if self.is_counted_unit(part) else part
-        )
+
+        def marked(part: exp.Expr) -> exp.Expr:
+            is_outcome = part.arg_key in ("true", "false", "default")
+            is_unit = isinstance(part.unnest(), exp.Column) and is_column_or_null(part, unit)
+            return exp.Literal.number(1) if is_outcome and is_unit else part
+
+        mark = argument.transform(marked)
         any_row = self.registry.aggregate(
             source, exp.Max, self.registry.row_value(source, mark, "any")
         )
         return self.registry.component(self.registry.total(any_row), indicator=True)
-
-    def is_counted_unit(self, node: exp.Expr) -> bool:
-        is_result = node.arg_key in ("true", "false", "default")
-        return is_result and isinstance(node.unnest(), exp.Column) and self.is_unit_or_null(node)
-
-    def is_unit_or_null(self, node: exp.Expr | None) -> bool:
-        node = node and node.unnest()
-        if isinstance(node, exp.Case):
-            return all(map(self.is_unit_or_null, [*node.args["ifs"], node.args.get("default")]))
-        if isinstance(node, exp.If):
-            return all(self.is_unit_or_null(node.args.get(arm)) for arm in ("true", "false"))
-        if isinstance(node, exp.Column):
-            unit = split_quotes(self.scope.units.get(node.meta.get(SOURCE, ""), ""))[0].casefold()
-            return unit in (dotted(node).casefold(), node.name.casefold())
-        return node is None or isinstance(node, exp.Null)
 
     def mean(self, component: Component) -> Mean:
         if component not in self.components:

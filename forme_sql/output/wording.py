@@ -52,6 +52,7 @@ CHECKS = {
     "clocks": "Can the events' times be compared with the exposures'?",
     "statement": "Are the moments free of faults that are known of older statements?",
     "unassigned_units": "Do the events and the assignments name the same units?",
+    "null_sums": "Does the metric count a unit that one of its sources lacks?",
     "window": "Which units' windows have not ended?",
     "lookback": "Does every unit have its whole look-back?",
     "ramp": "Does every phase of the ramp have units to compare?",

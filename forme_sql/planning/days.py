@@ -14,6 +14,7 @@ _DAY = timedelta(days=1)
 class Pace(NamedTuple):
     at_once: int  # the units that had entered before the history began
     per_day: float
+    days: float  # the history's length
 
 
 def find_pace(output: StatementOutput, units: int) -> Pace | None:
@@ -34,22 +35,29 @@ def find_pace(output: StatementOutput, units: int) -> Pace | None:
     else:
         return None
     early = output.total("units_exposed_early")
-    return Pace(early, (units - early) / days) if units > early and days > 0 else None
+    return Pace(early, (units - early) / days, days) if units > early and days > 0 else None
 
 
 def with_days(need: Need, pace: Pace | None, spec: Spec) -> Need:
-    """The days until the last unit has entered, and then until its window has ended."""
+    """The days until the last unit has entered, and then until its window has ended.
+
+    A metric with no window is noisier in a shorter run, so its units hold for no less than the
+    history's length.
+    """
     if pace is None or need.units is None:
         return need
     timeline = spec.timeline
     span = spec.metrics[need.metric].span or timeline.periods[timeline.experiment[-1]].span
-    days = max(need.units - pace.at_once, 0) / pace.per_day + (span.end / _DAY if span else 0)
+    days = max(need.units - pace.at_once, 0) / pace.per_day
+    days = days + span.end / _DAY if span else max(days, pace.days)
     return need._replace(days=max(math.ceil(round(days, 9)), 1))
 
 
 def describe(pace: Pace, spec: Spec) -> str:
     per_day = f"{pace.per_day:,.0f}" if pace.per_day > 20 else f"{pace.per_day:.2g}"
     text = f"Days are at the history's pace of {per_day} new units a day."
+    if not spec.timeline.on_clocks and not all(metric.window for metric in spec.metrics.values()):
+        text += " With no `window`, a metric is planned for no less than the history's length."
     if not spec.assignments:
         text += " Over a longer time more units are returning ones, so the pace falls."
     return text

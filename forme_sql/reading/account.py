@@ -10,7 +10,7 @@ from forme_sql.errors import FormeError, counted, quote_list, suggest
 from forme_sql.reading.groups import Stray
 from forme_sql.reading.output import StatementOutput
 from forme_sql.statement.layout import Layout
-from forme_sql.stats.findings import EVERY_VERDICT, Finding, Severity
+from forme_sql.stats.findings import EVERY_VERDICT, Comparison, Finding, Severity
 
 # Leaving out up to this share of units or rows is routine.
 _MANY = 0.01
@@ -110,9 +110,7 @@ def refuse_empty_groups(layout: Layout, account: Account, by_group: dict[str, in
         )
 
 
-def exclusion_checks(
-    layout: Layout, account: Account, rows: int, active_units: int
-) -> list[Finding]:
+def exclusion_checks(layout: Layout, account: Account, rows: int) -> list[Finding]:
     """A finding for each kind of exclusion that happened. `rows` is how many are counted."""
     excluded, left_out = Counter(account.excluded), Counter(account.rows_left_out)
     findings = []
@@ -182,23 +180,33 @@ def exclusion_checks(
         "use the rows, start the experiment's first period when the exposures did.",
         routine=0,
     )
-    return findings + _check_ids_match(account, active_units)
+    return findings
 
 
-def _check_ids_match(account: Account, matched: int) -> list[Finding]:
+def check_ids_match(output: StatementOutput, account: Account, active_units: int) -> list[Finding]:
+    """Each source is judged apart, so that a sound one cannot hide another's ids."""
     if not (unassigned := account.excluded.get("unassigned")):
         return []
+    layout, findings = output.layout, []
     message = f"Left out: {counted(unassigned, 'unit')} with events but no assignment."
-    share = matched / min(account.analyzed, matched + unassigned)
-    if share >= _FEW_MATCH:
-        return [Finding("unassigned_units", Severity.NONE, message)]
-    message += (
-        f" Only {matched:,} of the {account.analyzed:,} assigned units have an event: check that "
-        "both tables spell ids alike."
-    )
-    is_grave = share < _HARDLY_ANY_MATCH and matched < _MANY_MATCHES
-    severity = Severity.GRAVE if is_grave else Severity.NOTABLE
-    return [Finding("unassigned_units", severity, message).voiding(*EVERY_VERDICT)]
+    is_unassigned = np.array(output.columns.labels("status")) == "unassigned"
+    for name, source in layout.sources.items():
+        matched, others = active_units, unassigned
+        if (column := f"{source.tag}_units") in output.columns:
+            matched, others = output.total(column), int(output.count(column)[is_unassigned].sum())
+        if not others or (share := matched / min(account.analyzed, matched + others)) >= _FEW_MATCH:
+            continue
+        doubt = (
+            f"{message} Only {matched:,} of the {account.analyzed:,} assigned units have a row in "
+            f"`{name}`: check that both tables spell ids alike."
+        )
+        is_grave = share < _HARDLY_ANY_MATCH and matched < _MANY_MATCHES
+        finding = Finding(
+            "unassigned_units", Severity.GRAVE if is_grave else Severity.NOTABLE, doubt
+        )
+        reading = (metric for metric, each in layout.metrics.items() if name in each.sources)
+        findings.append(finding.voiding(*map(Comparison, reading)))
+    return findings or [Finding("unassigned_units", Severity.NONE, message)]
 
 
 def _with_counts(labels: Counter[str]) -> str:

@@ -7,7 +7,13 @@ import numpy as np
 
 from forme_sql.design import Design
 from forme_sql.errors import FormeError, counted, quote_list
-from forme_sql.reading.account import Account, exclusion_checks, refuse_empty_groups, take_account
+from forme_sql.reading.account import (
+    Account,
+    check_ids_match,
+    exclusion_checks,
+    refuse_empty_groups,
+    take_account,
+)
 from forme_sql.reading.breakdowns import read_breakdowns
 from forme_sql.reading.clocks import check_clocks
 from forme_sql.reading.groups import find_groups, find_strays
@@ -44,12 +50,17 @@ def read_experiment(output: StatementOutput) -> Experiment:
     rows = [row for row, status in statuses if status == "analyzed" and row not in strays]
     overall = [row for row in output.analysed_rows if row not in strays]
     present = output.present(overall)
-    if not present[list(timeline.experiment)].any():
+    # A metric's own window may end before the first period on a unit's clock does.
+    if not present[list(timeline.experiment)].any() and not (
+        timeline.on_clocks and layout.has_windows
+    ):
         causes = [finding.message for finding in check_clocks(output, 0)]
         if timeline.on_clocks:
             causes.append("A period on a unit's clock counts only once it has ended for that unit.")
         raise FormeError(" ".join([_no_rows(account, output.as_of), *causes]))
-    begun = int(np.flatnonzero(present)[-1]) + 1
+    filled = int(np.flatnonzero(present).max(initial=-1)) + 1
+    # On units' clocks every period has begun for someone, though none may have finished it.
+    begun = len(present) if timeline.on_clocks else filled
     groups, group_of_row = find_groups(output, rows, sum(i < begun for i in timeline.experiment))
     design = Design(str(layout.labelling.control), timeline.periods[:begun], groups)
     refuse_windows_with_swaps(output, design)
@@ -59,9 +70,9 @@ def read_experiment(output: StatementOutput) -> Experiment:
     refuse_empty_groups(layout, account, by_group)
 
     findings = _entry_times(output, design, {row: group_of_row[row] for row in overall})
-    findings += check_data(output, account, overall) + _old_caps(output)
+    findings += check_data(output, account, overall) + _old_caps(output) + _lost_units(output)
     findings += check_windows(output, breakdowns[0])
-    if empty := [timeline.periods[i].name for i in range(begun) if not present[i]]:
+    if empty := [timeline.periods[i].name for i in range(filled) if not present[i]]:
         message = f"No unit has a row in {quote_list(empty)}. Check `periods` against the data."
         findings.append(Finding("empty_period", Severity.NOTABLE, message))
     cut_off = output.as_of is not None and timeline.ends_after(timeline.start_of(output.as_of))
@@ -72,7 +83,7 @@ def read_experiment(output: StatementOutput) -> Experiment:
         units_by_group=by_group,
         unfinished=count_unfinished(breakdowns[0]),
         as_of=output.as_of,
-        partial=cut_off or begun < len(timeline.periods),
+        partial=cut_off or filled < len(timeline.periods),
         findings=findings + _segment_checks(breakdowns[1:]),
     )
 
@@ -86,7 +97,8 @@ def check_data(output: StatementOutput, account: Account, rows: list[int]) -> li
             rows
         ].sum()
     event_rows = int(output.count("event_rows")[rows].sum())
-    findings = exclusion_checks(output.layout, account, event_rows, int(active))
+    findings = exclusion_checks(output.layout, account, event_rows)
+    findings += check_ids_match(output, account, int(active))
     return findings + check_clocks(output, int(active))
 
 
@@ -125,6 +137,15 @@ def _old_caps(output: StatementOutput) -> list[Finding]:
     )
     capped = [name for name, metric in layout.metrics.items() if metric.has_cap]
     return [Finding("statement", Severity.NOTABLE, message, name) for name in capped]
+
+
+def _lost_units(output: StatementOutput) -> list[Finding]:
+    message = (
+        "This metric adds or subtracts a unit's sums from different sources, which gives NULL for "
+        "a unit that one of them lacks. To count such a sum as 0, write COALESCE(SUM(…), 0)."
+    )
+    names = [name for name, metric in output.layout.metrics.items() if metric.may_lose_units]
+    return [Finding("null_sums", Severity.NOTABLE, message, name) for name in names]
 
 
 def _no_rows(account: Account, as_of: date | None) -> str:

@@ -5,6 +5,8 @@ from typing import Literal
 
 from sqlglot import exp
 
+from forme_sql.sql.names import split_quotes
+
 # What a row's value is needed as.
 #   double: a floating-point number.
 #   number: a number of its own type, so that it compares as it would in plain SQL.
@@ -54,6 +56,20 @@ def is_column_among(node: exp.Expr | None, folded_names: frozenset[str]) -> bool
 def dotted(column: exp.Column) -> str:
     """A column of an expression as a name, or as a path such as `properties.revenue`."""
     return ".".join(part.name for part in column.parts)
+
+
+def is_column_or_null(node: exp.Expr | None, name: str) -> bool:
+    """Whether every outcome of an expression, such as a CASE, is this column or NULL."""
+    node = node and node.unnest()
+    if isinstance(node, exp.Case):
+        outcomes = [*node.args["ifs"], node.args.get("default")]
+    elif isinstance(node, exp.If):
+        outcomes = [node.args.get("true"), node.args.get("false")]
+    elif isinstance(node, exp.Column):
+        return split_quotes(name)[0].casefold() in (dotted(node).casefold(), node.name.casefold())
+    else:
+        return node is None or isinstance(node, exp.Null)
+    return all(is_column_or_null(outcome, name) for outcome in outcomes)
 
 
 def is_zero(node: exp.Expr | None) -> bool:

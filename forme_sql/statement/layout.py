@@ -82,6 +82,8 @@ class MetricLayout:
     centring: Centring | None
     has_cap: bool
     units: int | None  # the count of units whose window has ended; None where all units count
+    sources: frozenset[str]
+    may_lose_units: bool
 
 
 class _WindowToTake(NamedTuple):
@@ -168,7 +170,8 @@ class Layout:
                 for i in range(first + 1, len(wanted)):
                     wanted[i] = wanted[i]._replace(units=self._having_finished(i))
             if len(whole.periods) > 1 and not self.labelling.swaps:
-                wanted.append(_WindowToTake("whole", None, compiled, whole))
+                fewer = wanted[whole.periods[-1]].units
+                wanted.append(_WindowToTake("whole", None, compiled, whole, fewer))
         if metric.baseline:
             with at_key(self.origin, "metrics", name, "baseline"):
                 baseline = compile_metric(metric.baseline, scope, self.registry)
@@ -209,7 +212,7 @@ class Layout:
         windows, roles, everyone = [], [], self.registry.present(())
         variables: list[Variable] = []
         for role, period, metric, window, fewer in wanted:
-            own = [self._variable(each, window, units) for each in metric.components]
+            own = [self._variable(each, window, fewer or units) for each in metric.components]
             own += [self._variable(everyone, window, fewer)] if fewer else []
             indices = tuple(range(len(variables), len(variables) + len(own)))
             windows.append(MetricWindow(role, period, metric.formula, indices, bool(fewer)))
@@ -217,7 +220,8 @@ class Layout:
             roles += [role] * len(own)
         self._check_size(len(variables) * (len(variables) + 1) // 2)
         self._need(name, variables)
-        stored = self._centre(name, variables)
+        counted = self._variable(everyone, self.windows.whole, units) if units else None
+        stored = self._centre(name, variables, counted)
         names = [variable.name for variable in stored]
         sums = np.array([self._take("total", each) for each in names])
         products = np.full((len(stored), len(stored)), ABSENT)
@@ -241,11 +245,11 @@ class Layout:
             for kind in ("cube", "peak")
         )
 
-        def count(component: Component, window: Window) -> int:
-            return self._count(name, self._variable(component, window, units))
+        def count(component: Component, each: _WindowToTake) -> int:
+            return self._count(name, self._variable(component, each.window, each.units or units))
 
-        present = [count(self.registry.present(w.metric.active_in), w.window) for w in wanted]
-        null_checks = tuple([count(c, w.window) for c in w.metric.null_checks] for w in wanted)
+        present = [count(self.registry.present(each.metric.active_in), each) for each in wanted]
+        null_checks = tuple([count(c, each) for c in each.metric.null_checks] for each in wanted)
         return MetricLayout(
             windows=tuple(windows),
             present=np.array(present),
@@ -257,25 +261,35 @@ class Layout:
             nan_checks={},
             centring=self._centrings.get(name),
             has_cap=any(each.metric.has_cap for each in wanted),
-            units=count(everyone, self.windows.whole) if units else None,
+            units=self._count(name, counted) if counted else None,
+            sources=frozenset(source for each in wanted for source in each.metric.sources),
+            may_lose_units=any(each.metric.may_lose_units for each in wanted),
         )
 
-    def _centre(self, name: str, variables: list[Variable]) -> list[Variable | Centred]:
+    def _centre(
+        self, name: str, variables: list[Variable], counted: Variable | None
+    ) -> list[Variable | Centred]:
+        """`counted` marks the metric's units, where it has only some. The others must stay 0."""
         stored: list[Variable | Centred] = list(variables)
         if (centring := self._centrings.get(name)) is None:
             return stored
         for i, variable in enumerate(variables):
             pairs = zip(centring.slopes[i].tolist(), variables, strict=True)
             slopes = tuple((slope, other) for slope, other in pairs if slope)
-            if slopes or centring.intercepts[i]:
+            intercept = float(centring.intercepts[i])
+            if counted and intercept:
+                slopes, intercept = (*slopes, (intercept, counted)), 0.0
+            if slopes or intercept:
                 label = f"centred_{len(self.centred) + 1}"
-                self.centred.append(Centred(label, variable, slopes, float(centring.intercepts[i])))
+                self.centred.append(Centred(label, variable, slopes, intercept))
                 stored[i] = self.centred[-1]
         return stored
 
     def _is_one_where(self, flag: Variable | Centred, other: Variable | Centred) -> bool:
         """Whether `flag` is 1 wherever `other` is not 0, so that their product is `other`."""
-        if isinstance(flag, Centred) or isinstance(other, Centred) or flag.window != other.window:
+        if isinstance(flag, Centred) or isinstance(other, Centred):
+            return False
+        if (flag.window, flag.units) != (other.window, other.units):
             return False
         marks, value = flag.component, other.component
         if marks.is_presence and value.sources:
@@ -304,7 +318,7 @@ class Layout:
             self.numeric_nan_checks |= each.metric.numeric_nan_checks
             for column, component in each.metric.nan_checks.items():
                 by_column.setdefault(column, []).append(
-                    self._variable(component, each.window, units)
+                    self._variable(component, each.window, each.units or units)
                 )
         for column, variables in by_column.items():
             if not all(variable in self.variables for variable in variables):

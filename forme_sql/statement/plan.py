@@ -199,6 +199,8 @@ class _Planner:
         for source in self.events.values():
             for reason, column in source.left_out.items():
                 counts.setdefault(f"rows_{reason}", []).append(column)
+        for source in self.events.values() if self.sources.assignments else ():
+            counts[f"{source.tag}_units"] = [f"CASE WHEN {source.unit} IS NOT NULL THEN 1 END"]
         self.row_counts = list(counts)
         columns = [*self.groups.per_unit, *self.timing.per_unit]
         for name, parts in counts.items():

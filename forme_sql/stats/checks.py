@@ -160,7 +160,11 @@ def _fading(
     treatments = fitter.design.treatments
     p_values = np.column_stack([p_equal_effects(fitter, treatment) for treatment in treatments])
     p_values = np.minimum(p_values * len(treatments), 1)
-    for name, by_treatment in zip(names, p_values, strict=True):
+    # On units' clocks, nobody may have finished the whole experiment yet.
+    has_whole = np.ones(len(names), dtype=bool)
+    if "ttest" in fitter.models:
+        has_whole &= np.isfinite(fitter.fit("ttest").variances).any(axis=1)
+    for name, by_treatment, is_whole in zip(names, p_values, has_whole, strict=True):
         finding = PValueCheck("equal_effects", _STEADY, "").judge(
             np.fmin.reduce(by_treatment), name, metrics
         )
@@ -173,4 +177,4 @@ def _fading(
                 "you count on that effect to last."
             )
             finding = replace(finding, message=message)
-        yield finding, unsteady
+        yield finding, unsteady if is_whole else []

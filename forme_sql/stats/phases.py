@@ -14,6 +14,10 @@ from forme_sql.formula import Array
 from forme_sql.moments import Moments
 from forme_sql.stats.linalg import Mask, outer, ratio
 
+# A group with so few units in a phase, and so small a share of it, may well have no event there
+# and so no variance, though it weighs much. Half of its covariance is then the whole phase's.
+_FEW_UNITS, _SMALL_SHARE = 50, 0.05
+
 
 class GroupMoments(NamedTuple):
     units: Array  # (S, G)
@@ -50,7 +54,11 @@ def standardize(moments: Moments) -> GroupMoments:
         return np.asarray(np.einsum("sgk,sgk...->sg...", factors, by_phase))
 
     within = moments.products - ratio(outer(moments.sums), counts[..., None, None])
-    scatter = total(within, ratio(parts, counts - 1) * (units * (units - 1))[..., None])
+    own = ratio(within, (counts - 1)[..., None, None])
+    pooled = ratio(within.sum(axis=1), np.maximum(counts - 1, 0).sum(axis=1)[..., None, None])
+    is_sliver = (counts < _FEW_UNITS) & (counts < _SMALL_SHARE * counts.sum(axis=1, keepdims=True))
+    covariance = np.where(is_sliver[..., None, None], (own + pooled[:, None]) / 2, own)
+    scatter = total(covariance, parts * (units * (units - 1))[..., None])
     freedom = ratio(parts.sum(axis=2) ** 2, ratio(parts**2, counts - 1).sum(axis=2))
     present, sums, products = map(total, (moments.present, moments.sums, moments.products))
     return GroupMoments(units, present, sums, products, scatter, freedom)

@@ -45,9 +45,13 @@ def _shares(design: Design) -> Array:
 def p_sample_ratio(design: Design, units: Array) -> Array:
     """(S,): Pearson's test of the groups' sizes (S, G, phases) against their shares."""
     expected = units.sum(axis=1, keepdims=True) * _shares(design)
-    statistic = ratio((units - expected) ** 2, expected).sum(axis=(1, 2))
+    statistic = ratio((units - expected) ** 2, expected).sum(axis=1)
+    if units.shape[-1] > 1:
+        # Where a small phase expects under 5 units of a group, the likelihood ratio is the safer.
+        likelihood = 2 * special.xlogy(units, ratio(units, expected)).sum(axis=1)
+        statistic = np.where(expected.min(axis=1) < 5, likelihood, statistic)
     filled = (units.sum(axis=1) > 0).sum(axis=-1)
-    return np.asarray(special.chdtrc((len(design.groups) - 1) * filled, statistic))
+    return np.asarray(special.chdtrc((len(design.groups) - 1) * filled, statistic.sum(axis=-1)))
 
 
 def check_sample_ratio(design: Design, presence: Moments) -> Finding:

@@ -81,6 +81,7 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
     # A period that has only just begun hardly counts in the result, so it is not held against it.
     judged &= ~fitter.thin[:, windows]
     skewness = np.where(judged & np.isfinite(third), third * np.sqrt(total) / second**1.5, 0)
+    effective = effective * ratio(cells.freedom + 1, cells.units)[..., None]
     fewest = np.where(effective > 0, effective.round(), np.inf).min(axis=1)
     needed = UNITS_PER_SQUARED_SKEWNESS * skewness**2
     share = np.where(judged & ~binary, share, 0).max(axis=-1, initial=0)
@@ -100,7 +101,11 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
                 own = np.arange(len(pairs)) % per_period == worst % per_period
                 severity = Severity.GRAVE
                 periods = [moments.windows[w].period for w in np.array(windows)[own]]
-                exact = _p_exact(fitter.design, periods, sums[s][:, own], counts[s][:, own])
+                events, among = sums[s][:, None, own], counts[s][:, None, own]
+                if moments.by_phase:
+                    events = moments.sums[s][..., np.array(variables)[own]]
+                    among = np.broadcast_to(moments.units[s][..., None], events.shape)
+                exact = _p_exact(fitter.design, periods, events, among)
             message = (
                 f"Too {fault} for {counted(fewest[s, worst], 'unit')} in a group: the interval "
                 f"needs about {float(f'{needed[s, worst]:.2g}'):,.0f} to be reliable. {fix}"
@@ -115,16 +120,19 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
 def _p_exact(
     design: Design, periods: Sequence[int | None], events: Array, units: Array
 ) -> dict[str, float]:
-    """For each treatment, the binomial test of its share of the events (G, periods)."""
+    """For each treatment, the binomial test of its share of the events (G, phases, periods)."""
     if events.sum() > units.sum() / 2:
         events = units - events
     stages = [0 if p is None else design.experiment_periods.index(p) for p in periods]
     variants = np.array([group.variants for group in design.groups])[:, stages]
     p_values = {}
     for treatment in design.treatments:
-        treated, compared = variants == treatment, np.isin(variants, [treatment, design.control])
-        total, own = round(events[compared].sum()), round(events[treated].sum())
-        share = units[treated].sum() / units[compared].sum()
+        sets = variants == treatment, np.isin(variants, [treatment, design.control])
+        seen, among = (
+            [(x * each[:, None]).sum(axis=(0, 2)) for each in sets] for x in (events, units)
+        )
+        own, total = (round(each.sum()) for each in seen)
+        share = ratio(among[0], among[1]) @ seen[1] / total if total else 0.5
         tails = special.bdtr(own, total, share), special.bdtrc(own - 1, total, share)
         p_values[treatment] = min(2 * float(min(tails)), 1)
     return p_values

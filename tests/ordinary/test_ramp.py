@@ -88,3 +88,18 @@ def test_a_phase_that_has_only_just_begun_is_left_out_and_said_to_be():
     row = headline(result, "absolute")
     assert (row.estimate, row.std_error) == pytest.approx(by_hand(units.query("phase == 0")))
     assert statuses(result) == {"ramp": "warning"}
+
+
+def test_a_sliver_of_a_phase_with_no_event_is_no_loss():
+    units = ramped([0.01, 0.5], 4_000)
+    units["x"] = (np.arange(4_000) % 20 == 0) * 1
+    units.loc[(units.phase == 0) & (units.arm == "T"), "x"] = 0
+    difference, error = by_hand(units)
+    assert difference / error < -3
+    assert verdicts(run(units, [0.01, 0.5], "COUNT(DISTINCT id) / UNITS()")) == ["no_clear_effect"]
+
+
+def test_a_share_of_0_leaves_a_small_phase_out():
+    units = ramped([0.01, 0.5])
+    row = headline(run(units, [0, 0.5]), "absolute")
+    assert (row.estimate, row.std_error) == pytest.approx(by_hand(units.query("phase == 1")))

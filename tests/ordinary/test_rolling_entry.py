@@ -125,6 +125,9 @@ def test_funnels_and_other_mixed_metrics(shop, tmp_path):
     metrics = {
         "both": share.format("COUNT(page_loads.*) > 0 AND COUNT(orders.*) > 0"),
         "in_order": share.format("MIN(page_loads.ts) < MAX(orders.ordered_at)"),
+        "slow_first": share.format(
+            "MIN(page_loads.ts) FILTER (latency_ms > 0) < MAX(orders.ordered_at)"
+        ),
         "only_looked": share.format("COUNT(sessions.*) > 0 AND COUNT(orders.*) = 0"),
         "per_visitor": {"source": "sessions", "sql": "AVG(COUNT(orders.*))"},
         "product": "SUM(SUM(orders.amount) * COUNT(sessions.*)) / UNITS()",
@@ -140,6 +143,7 @@ def test_funnels_and_other_mixed_metrics(shop, tmp_path):
     wanted = {
         "both": len(set(loads.id) & set(orders.id)) / len(units),
         "in_order": (ends.seen < ends["last"]).sum() / len(units),
+        "slow_first": (ends.seen < ends["last"]).sum() / len(units),
         "only_looked": len(set(sessions.id) - set(orders.id)) / len(units),
         "per_visitor": orders.id.isin(sessions.id).sum() / sessions.id.nunique(),
         "product": (orders.groupby("id").amount.sum() * sessions.groupby("id").size()).sum()
@@ -222,7 +226,8 @@ def test_a_plan_gives_days_from_the_pace_of_entry(shop, tmp_path):
     pace = (len(units) - early) / 21
     for metric, wait in (("revenue", 0), ("retention_d7", 8)):
         need = pick(plan.designs, metric=metric, design="ab")
-        assert need.days == np.ceil((need.units - early) / pace + wait)
+        assert need.days == np.ceil((need.units - early) / pace + wait) > 21
+    assert pick(plan.designs, metric="latency", design="ab").days == 21
     done = units[units.clock + 7 * DAY <= END]
     rate = rolling.parts(SHOP, "conversion_7d", done, done.clock, done.clock + 7 * DAY).top.mean()
     textbook = 4 * (1.96 + 0.8416) ** 2 * (1 - rate) / rate / 0.1**2
@@ -245,3 +250,62 @@ def test_a_source_may_have_a_name_that_the_statement_uses(shop, tmp_path, name):
     metrics = {"revenue": f'SUM("{name}".amount) / UNITS()', "retention_d7": None}
     result = forme_sql.analyze(experiment(tmp_path, sources={name: source}, metrics=metrics), shop)
     assert_agrees(result, "revenue", expected(SHOP, "revenue", enrolled(SHOP)))
+
+
+def test_a_mean_that_dwarfs_its_spread_is_right_while_windows_are_open(duck, tmp_path):
+    data = SHOP | {"page_loads": SHOP["page_loads"].eval("latency_ms = latency_ms + 1e9")}
+    rolling.store(duck, data)
+    result = forme_sql.analyze(experiment(tmp_path, metrics={"latency": {"window": "7d"}}), duck)
+    wanted, _, _ = expected(SHOP, "latency", enrolled(SHOP), END, WINDOWS["conversion_7d"])
+    row = pick(result.estimates, model="ttest", scale="absolute")
+    assert (row.estimate, row.std_error) == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize("day", [2, 8, 11, 15])
+def test_every_night_of_a_crossover_gives_what_has_ended(shop, tmp_path, day):
+    end = START + day * DAY
+    spec = crossover(tmp_path, metrics=["revenue", "retention_d7"])
+    result = forme_sql.analyze(spec, shop, as_of=end.date())
+    assert [d.verdict == "no_estimate" for d in result.decisions] == [day < 7, day < 8]
+    if day > 8:
+        wanted, _, _ = expected(
+            SHOP, "retention_d7", enrolled(SHOP, end=end), end, WINDOWS["retention_d7"]
+        )
+        row = pick(result.estimates, metric="retention_d7", headline=True, scale="absolute")
+        assert (-row.estimate, row.std_error) == pytest.approx(wanted)
+    assert "failed" not in statuses(result).values() and result.to_html()
+
+
+def test_the_whole_experiment_on_the_clock_is_that_of_the_units_that_finished_it(shop, tmp_path):
+    result = forme_sql.analyze(experiment(tmp_path, periods=weeks(), metrics=["revenue"]), shop)
+    wanted, _, _ = expected(SHOP, "revenue", enrolled(SHOP), END, (0 * DAY, 14 * DAY))
+    row = pick(result.estimates, model="ttest", scale="absolute")
+    assert (row.estimate, row.std_error) == pytest.approx(wanted, rel=1e-6)
+
+
+def test_one_source_with_other_ids_costs_only_its_own_metrics_their_verdict(duck, tmp_path):
+    orders = SHOP["orders"].assign(
+        id=lambda rows: rows.id.where(rows.id < "u105", rows.id.str.upper())
+    )
+    rolling.store(duck, SHOP | {"orders": orders})
+    result = forme_sql.analyze(experiment(tmp_path, metrics=["revenue", "latency"]), duck)
+    assert [each.verdict == "inconclusive" for each in result.decisions] == [True, False]
+    assert "`orders`" in pick(result.checks, check="unassigned_units", status="failed").message
+
+
+def test_sums_of_two_sources_that_may_be_null_draw_a_warning_whose_advice_works(shop, tmp_path):
+    net = "SUM({} - {}) / UNITS()"
+    sums = "SUM(orders.amount)", "SUM(page_loads.latency_ms)"
+    metrics = {
+        "bare": net.format(*sums),
+        "mended": net.format(*(f"COALESCE({each}, 0)" for each in sums)),
+    }
+    result = forme_sql.analyze(experiment(tmp_path, metrics=metrics, lookback=None), shop)
+    assert pick(result.checks, check="null_sums").metric == "bare"
+    units = enrolled(SHOP).query("variant == 'new'")
+    spent, waited = (
+        rolling.parts(SHOP, m, units, units.clock, END).top for m in ("revenue", "latency")
+    )
+    assert pick(result.cells, metric="mended", group="new").value == pytest.approx(
+        (spent - waited).mean()
+    )

@@ -10,9 +10,8 @@ from forme_sql.metrics.components import Aggregate, Component, UnitValue
 from forme_sql.sources.relation import kind_of
 from forme_sql.sources.times import TimeColumn
 from forme_sql.sql.arithmetic import portable
-from forme_sql.sql.contexts import NumberUse, dotted
+from forme_sql.sql.contexts import NumberUse, is_column_or_null
 from forme_sql.sql.dialects import Dialect, Sql
-from forme_sql.sql.names import split_quotes
 from forme_sql.sql.parsing import at_key
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.layout import Layout, Variable
@@ -124,6 +123,6 @@ class UnitValues:
     def _time_in(self, aggregate: Aggregate) -> TimeColumn | None:
         """The source's time column, if the aggregate is its first or last value."""
         time, node = self._events[aggregate.source].time, aggregate.value and aggregate.value.node
-        if not (time and isinstance(node, exp.Column) and aggregate.function in (exp.Min, exp.Max)):
+        if not (time and node and aggregate.function in (exp.Min, exp.Max)):
             return None
-        return time if dotted(node).casefold() == split_quotes(time.name)[0].casefold() else None
+        return time if is_column_or_null(node, time.name) else None
