@@ -12,11 +12,12 @@ from benchmarks.files import files
 from benchmarks.floor import floor, python_side, splits, start_up
 from benchmarks.growth import memory, spark, tenfold
 from benchmarks.peers import lme4, tea_tasting
-from benchmarks.shop import sources
+from benchmarks.shop import adjustments, sources
 
 ALL = (
     floor,
     sources,
+    adjustments,
     lme4,
     tea_tasting,
     tenfold,

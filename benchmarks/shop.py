@@ -1,6 +1,7 @@
 """An ordinary experiment: text ids, exposure times, NULL revenue, and a part of the traffic."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -28,7 +29,8 @@ def make_shop(database: duckdb.DuckDBPyConnection, scale: float) -> None:
     database.execute(f"""
         CREATE TABLE exposures AS SELECT
           'user-' || i AS user_id, IF({uniform("i", 30)} < 0.5, 'control', 'new') AS variant,
-          TIMESTAMP '2026-03-09' + to_seconds(floor({uniform("i", 31)} * 21 * 86400)) AS t
+          TIMESTAMP '2026-03-09' + to_seconds(floor({uniform("i", 31)} * 21 * 86400)) AS t,
+          'town ' || hash(i) % 30 AS town, 'plan ' || i % 3 AS plan
         FROM range(0, {users}, 5) AS t(i)
     """)
 
@@ -65,3 +67,18 @@ def sources(folder: Path, scale: float) -> Iterator[Figure]:
             ours, theirs = (absolute_effect(r, name, "cuped").estimate for r in (together(), alone))
             require_close(name, ours or 0, theirs or 1, 1e-9)
         yield times_as_long("three sources", "the three analysed apart", *medians(together, apart))
+
+
+def adjustments(folder: Path, scale: float) -> Iterator[Figure]:
+    """A percentile, a cap and covariates, each beside the plain metric on the same rows."""
+    revenue = "SUM(orders.amount) / UNITS()"
+    pairs = {
+        "a percentile": ("PERCENTILE(page_loads.latency_ms, 0.9)", "AVG(page_loads.latency_ms)"),
+        "a cap by percentile": ({"sql": revenue, "cap": "p99"}, revenue),
+        "two categories as covariates": ({"sql": revenue, "covariates": ["town", "plan"]}, revenue),
+    }
+    with duckdb.connect(folder / "shop.duckdb") as database:
+        make_shop(database, scale)
+        for work, metrics in pairs.items():
+            runs = (partial(forme_sql.analyze, experiment({"m": m}), database) for m in metrics)
+            yield times_as_long(work, "the plain mean", *medians(*runs))

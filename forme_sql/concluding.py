@@ -55,7 +55,9 @@ def _design_name(spec: Spec, design: Design, complete: bool) -> DesignName:
     # Without swaps, `ab` and `cuped` over several periods are the paper's cumulative designs.
     plain = ("ab", "cuped") if spec.has_baseline else ("ab",)
     cumulative = name == "parallel" and spec.design in plain
-    if complete and spec.design not in (None, "custom", name) and not cumulative:
+    # Covariates give an A/B test a `cuped` model, so it may go by either name.
+    adjusted = (name, spec.design) == ("ab", "cuped") and bool(spec.covariate_columns)
+    if complete and spec.design not in (None, "custom", name) and not (cumulative or adjusted):
         listed = "; ".join(f"{g.name}: {', '.join(g.variants)}" for g in design.groups[:8])
         raise spec.origin.error(
             ("design",),

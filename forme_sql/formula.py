@@ -48,6 +48,13 @@ def keeps_sign(formula: Formula) -> bool:
     return isinstance(formula, Mean) or formula.value >= 0
 
 
+def means_in(formula: Formula) -> list[int]:
+    """The components that it reads, from left to right, so a numerator's come first."""
+    if isinstance(formula, Apply):
+        return [each for argument in formula.arguments for each in means_in(argument)]
+    return [formula.component] if isinstance(formula, Mean) else []
+
+
 def over(formula: Formula, share: Mean) -> Formula:
     """The formula for a share of the units, outside of which every component is 0."""
     if isinstance(formula, Apply):

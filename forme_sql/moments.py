@@ -18,6 +18,10 @@ from numpy.typing import NDArray
 from forme_sql.design import Role
 from forme_sql.formula import Array, Formula, Mean, over
 
+# What is remarked of a cell: whether ties leave its percentile with no interval, its cap, and how
+# many units that cap touched.
+TIED, CAP, CAPPED = range(3)
+
 
 @dataclass(frozen=True)
 class MetricWindow:
@@ -34,6 +38,8 @@ class MetricWindow:
     variables: tuple[int, ...]
     # Only some units have reached its end. The last variable marks them, and means are over them.
     unfinished: bool = False
+    # Its name, for a baseline that is not the metric's own. It has no row among the result's cells.
+    covariate: str | None = None
 
     @property
     def full_formula(self) -> Formula:
@@ -74,3 +80,8 @@ class Moments:
     faults: tuple[str | None, ...] = ()
     centring: Centring | None = None
     by_phase: bool = False  # K is the phases of a ramp, within which units are compared
+    # (S, G, W, 3), by `TIED`, `CAP` and `CAPPED`. None stands for zeros.
+    remarks: Array | None = None
+
+    def remark(self, which: int) -> Array:
+        return np.zeros(self.null_cells.shape) if self.remarks is None else self.remarks[..., which]

@@ -37,12 +37,13 @@ SOURCE = (
 )
 KEYS = {
     "Spec": "name unit control events assignments groups periods metrics segments timezone dialect "
-    "design method model alpha correction sequential sources library start end lookback ramp",
+    "design method model alpha correction sequential sources library start end lookback "
+    "ramp covariates",
     "PhaseSpec": "start shares",
     "Events": f"{SOURCE} time period variant one_row_per_unit",
     "Assignments": f"{SOURCE} group variant period time",
     "GroupSpec": "variants share",
-    "MetricSpec": "sql baseline better source window",
+    "MetricSpec": "sql baseline better source window cap covariates",
     "PeriodSpec": "name start end role",
 }
 ATTRIBUTES = {

@@ -12,9 +12,11 @@ from validation import (
     bootstrap,
     checks,
     conditions,
+    covariates,
     metric_forms,
     mixed_model,
     page,
+    percentiles,
     power,
     retail,
     rolling,
@@ -26,11 +28,11 @@ from validation import (
 from validation.runs import RUNS, Table
 
 DOCS = Path(__file__).parent.parent / "docs"
-NEED_PURCHASES = {"retail", "traffic", "bootstrap"}
+NEED_PURCHASES = {"retail", "traffic", "bootstrap", "covariates"}
 
 
 def _studies(
-    runs: int, lme4_runs: int, purchases: Callable[[], Array]
+    runs: int, lme4_runs: int, purchases: Callable[[], Array], path: Path | None
 ) -> dict[str, Callable[[], list[Table]]]:
     return {
         "conditions": lambda: conditions.study(runs, lme4_runs),
@@ -46,6 +48,10 @@ def _studies(
         "verdicts": lambda: verdicts.study(runs),
         "lifts": lambda: verdicts.lifts(2 * runs),
         "rolling": lambda: rolling.study(runs),
+        "percentiles": lambda: percentiles.study(runs) + percentiles.bootstrap(runs),
+        "caps": lambda: percentiles.caps(runs),
+        "useless-covariates": lambda: covariates.useless(runs),
+        "covariates": lambda: covariates.savings(path) if path else [],
         "sequential": lambda: sequential.study(runs),
         "power": lambda: power.study(runs),
     }
@@ -80,7 +86,7 @@ def main(names: tuple[str, ...], runs: int, lme4_runs: int, path: Path | None, w
         click.echo(f"{retail.CREDIT}\n")
         return retail.read_purchases(path)
 
-    studies = _studies(runs, lme4_runs, purchases)
+    studies = _studies(runs, lme4_runs, purchases, path)
     if unknown := set(names) - set(studies):
         raise click.UsageError(f"No study {min(unknown)!r}. Choose from: {', '.join(studies)}.")
     if write and runs < RUNS:

@@ -13,11 +13,11 @@ sources:
   page_loads: {file: page_loads.csv, time: ts, time_format: epoch_us}
 
 metrics:
-  revenue: SUM(orders.amount) / UNITS()
+  revenue: {sql: SUM(orders.amount) / UNITS(), cap: p99}
   conversion_7d: {source: orders, sql: COUNT(DISTINCT customer_id) / UNITS(), window: 7d}
   retention_d7: {source: sessions, sql: COUNT(DISTINCT user_id) / UNITS(), window: [7d, 8d]}
   orders_per_session: COUNT(orders.*) / COUNT(sessions.*)
-  latency_ms: {sql: AVG(page_loads.latency_ms), better: lower}
+  latency_p90: {sql: "PERCENTILE(page_loads.latency_ms, 0.9)", better: lower}
 """
 _EXPERIMENT = """\
 name: checkout_v2
@@ -32,7 +32,8 @@ assignments:
 start: 2026-03-09
 end: 2026-03-30
 lookback: 28d
-metrics: [revenue, conversion_7d, retention_d7, orders_per_session, latency_ms]
+covariates: [country]
+metrics: [revenue, conversion_7d, retention_d7, orders_per_session, latency_p90]
 """
 
 
@@ -46,6 +47,7 @@ def files() -> dict[str, str]:
     visits, keenness = random.gamma(1.0, 4.0, _USERS), random.beta(1, 5, _USERS)
     spend, slowness = random.gamma(6.0, 7.0, _USERS), random.gamma(9.0, 35.0, _USERS)
     country = random.choice(["DE", "FR", "US"], _USERS, p=[0.25, 0.2, 0.55])
+    spend, slowness = (each * np.where(country == "US", 1.3, 0.7) for each in (spend, slowness))
 
     # Each user is exposed in a session of their own, and has others before and after.
     user = np.concatenate([np.arange(_USERS), np.repeat(np.arange(_USERS), random.poisson(visits))])

@@ -1,5 +1,7 @@
 """The aggregates in a metric: their many spellings made few, and the inner ones split out."""
 
+from decimal import Decimal
+
 from sqlglot import exp
 
 from forme_sql.errors import FormeError
@@ -12,6 +14,15 @@ SOURCE = "forme_source"
 _SPREADS = (exp.Stddev, exp.StddevPop, exp.StddevSamp, exp.Variance, exp.VariancePop)
 # Each takes one argument and ignores NULLs, so a CASE can confine it to a window.
 _WITHIN_UNIT = (exp.Sum, exp.Count, exp.Avg, exp.Min, exp.Max, exp.Median, *_SPREADS)
+_ORDERED_PERCENTILES = (exp.PercentileCont, exp.PercentileDisc)
+_PERCENTILE_NAMES = {
+    "PERCENTILE",
+    "PERCENTILE_APPROX",
+    "APPROX_PERCENTILE",
+    "APPROX_QUANTILE",
+    "QUANTILE",
+    "QUANTILE_CONT",
+}
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.SafeDivide, exp.Neg)
 
 
@@ -53,11 +64,16 @@ def check_aggregate(node: exp.Expr, dialect: Dialect) -> None:
 
 
 def simplify_aggregates(node: exp.Expr) -> exp.Expr:
-    """Rewrite COUNT_IF, FILTER and BOOL_OR as the plain aggregates that every warehouse has."""
+    """Rewrite COUNT_IF, FILTER and BOOL_OR as the plain aggregates that every warehouse has.
+
+    Every spelling of a percentile but MEDIAN becomes a `Quantile`.
+    """
     root = exp.Paren(this=node)
     # Children come before their parents.
     for part in reversed(list(node.dfs())):
-        if isinstance(part, exp.CountIf):
+        if percentile := _as_percentile(part):
+            part.replace(percentile)
+        elif isinstance(part, exp.CountIf):
             part.replace(exp.Count(this=_only_where(part.this, exp.Literal.number(1))))
         elif isinstance(part, exp.LogicalOr | exp.LogicalAnd):
             extreme = exp.Max if isinstance(part, exp.LogicalOr) else exp.Min
@@ -75,6 +91,36 @@ def simplify_aggregates(node: exp.Expr) -> exp.Expr:
             part.replace(part.this)
     simplified: exp.Expr = root.this
     return simplified.pop()
+
+
+def _as_percentile(node: exp.Expr) -> exp.Quantile | None:
+    value, level = node.args.get("this"), node.args.get("quantile")
+    if isinstance(node, exp.Anonymous) and node.name.upper() in _PERCENTILE_NAMES:
+        value, level, *_ = [*node.expressions, None, None]
+    elif isinstance(node, exp.PercentileCont | exp.PercentileDisc):
+        if isinstance(node.parent, exp.WithinGroup):
+            return None
+        level = node.expression
+    elif isinstance(node, exp.WithinGroup) and isinstance(value, _ORDERED_PERCENTILES):
+        ordered, level = node.expression.expressions[0], value.this
+        value = ordered.this
+        if ordered.args.get("desc") and level.is_number:
+            level = exp.Literal.number(1 - Decimal(level.to_py()))
+    elif isinstance(node, exp.Bracket) and isinstance(value, exp.ApproxQuantiles):
+        place, parts, value = node.expressions[0], value.expression, value.this
+        if place.is_int and parts and parts.is_int and parts.to_py():
+            level = exp.Literal.number(
+                (place.to_py() - (node.args.get("offset") or 0)) / parts.to_py()
+            )
+    elif not isinstance(node, exp.Quantile):
+        return None
+    is_share = isinstance(level, exp.Literal) and level.is_number and 0 < float(level.name) < 1
+    if not is_share or node.args.get("weight"):
+        raise FormeError(
+            "a percentile takes a value and a plain number between 0 and 1, as in "
+            "`PERCENTILE(x, 0.9)`."
+        )
+    return exp.Quantile(this=value, quantile=level)
 
 
 def split_unit_value(

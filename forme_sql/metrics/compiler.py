@@ -6,7 +6,7 @@ and the formula `Mean(0) / Mean(1)`: the number of units cancels.
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
@@ -22,7 +22,14 @@ from forme_sql.metrics.aggregates import (
     split_unit_value,
     works_within_unit,
 )
-from forme_sql.metrics.components import Component, Registry, UnitValue
+from forme_sql.metrics.components import (
+    Capped,
+    Component,
+    Percentile,
+    Registry,
+    RowValue,
+    UnitValue,
+)
 from forme_sql.metrics.growth import grows_with_group
 from forme_sql.metrics.guards import without_guard
 from forme_sql.metrics.nan_checks import columns_to_check
@@ -127,6 +134,22 @@ def compile_metric(text: str, scope: Scope, registry: Registry) -> CompiledMetri
     )
 
 
+def with_cap(metric: CompiledMetric, cap: str, registry: Registry) -> CompiledMetric:
+    """The metric with each of a unit's totals held to a cap, such as "p99" or "500"."""
+    totals = [each for each in metric.components if not each.indicator]
+    is_percentile, limit = cap.startswith("p"), float(cap.removeprefix("p"))
+    if not totals or any(each.derivation for each in totals):
+        raise FormeError("this metric has no total of a unit to cap. Remove this key.")
+    if len(totals) > 1 and not is_percentile:
+        raise FormeError(
+            "this metric has several sums, and one number cannot suit them all. Give a percentile "
+            "such as p99, which caps each by its own."
+        )
+    limit = limit / 100 if is_percentile else limit
+    capped = {each: registry.derived(Capped(each, limit, is_percentile)) for each in totals}
+    return replace(metric, components=tuple(capped.get(each, each) for each in metric.components))
+
+
 def _adds_sources(value: UnitValue) -> bool:
     sums = {each.name for each in value.aggregates if each.function is exp.Sum}
     terms = (
@@ -183,8 +206,10 @@ class _Compiler:
     def outer_aggregate(self, node: exp.Expr, null_is_zero: bool = False) -> Formula:
         check_aggregate(node, self.registry.dialect)
         argument, distinct = aggregated_value(node)
-        if not isinstance(node, exp.Avg):
+        if not isinstance(node, exp.Avg | exp.Quantile | exp.Median):
             self.first_total = self.first_total or self.show(node)
+        if isinstance(node, exp.Quantile | exp.Median) and argument and not distinct:
+            return self.percentile(node, argument)
         if not isinstance(node, exp.Sum | exp.Avg | exp.Count):
             raise FormeError(self.not_a_mean(node))
         if distinct:
@@ -206,6 +231,21 @@ class _Compiler:
             known = self.registry.component(value, indicator=True)
             self.null_checks.append(known if known.is_presence else self.registry.component(value))
         return self.mean(self.registry.component(value))
+
+    def percentile(self, node: exp.Expr, argument: exp.Expr) -> Formula:
+        registry = self.registry
+        of: RowValue | Component
+        if holds_aggregate(argument):
+            value = split_unit_value(argument, self.scope.stated, registry, numeric=True)
+            of, count = registry.component(value), registry.component(value, indicator=True)
+        else:
+            of = registry.row_value(node.meta[SOURCE], argument, "double")
+            count = self.row_totals(node, argument)[1]
+        level = float(node.args["quantile"].name) if isinstance(node, exp.Quantile) else 0.5
+        denominator = self.mean(count)
+        return Apply(
+            "divide", (self.mean(registry.derived(Percentile(of, count, level))), denominator)
+        )
 
     def row_totals(self, node: exp.Expr, argument: exp.Expr | None) -> tuple[UnitValue, Component]:
         """A unit's sum of the argument, and its count of rows that have one."""
@@ -256,15 +296,13 @@ class _Compiler:
         return self.registry.dialect.sql(node)
 
     def not_a_mean(self, node: exp.Expr) -> str:
-        ordered = node.find(exp.Ordered) if isinstance(node, exp.WithinGroup) else None
-        value = ordered.this if ordered else aggregated_value(node)[0]
+        value = None if isinstance(node, exp.WithinGroup) else aggregated_value(node)[0]
         if value is None or not value.find(exp.Column, exp.Star):
             value = exp.column("x")
         test = exp.GT(this=parenthesized(value.copy()), expression=exp.Literal.number(100))
         share = f"COUNT(CASE WHEN {self.show(test)} THEN 1 END) / COUNT({self.show(value)})"
         fixes = [f"compare the share past a threshold, as in `{share}`"]
-        portable = self.registry.dialect.has_median or not isinstance(node, exp.Median)
-        if works_within_unit(node) and portable and not holds_aggregate(value):
+        if works_within_unit(node) and not holds_aggregate(value):
             fixes.append(f"take it within each unit, as in `AVG({self.show(node)})`")
         return (
             f"{self.show(node)} over a whole group is not a function of means, so it has no valid "

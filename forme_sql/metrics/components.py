@@ -7,7 +7,7 @@ A `UnitValue` combines aggregates. A `Component` is a unit value as a double, or
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar, cast
+from typing import Literal, TypeVar, cast
 
 from sqlglot import exp
 
@@ -62,15 +62,50 @@ class UnitValue:
     active_in: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Capped:
+    """A unit's total, held to a number or to a percentile of the totals that are above zero."""
+
+    total: "Component"
+    limit: float
+    is_percentile: bool
+    part: Literal["value", "cap", "touched"] = "value"
+
+
+@dataclass(frozen=True)
+class Percentile:
+    """What a unit adds to its cell's percentile, to first order.
+
+    Summed over the units and divided by the sum of `count`, it is the percentile itself. So the
+    metric is an ordinary ratio, with the right standard error. See docs/mathematics.md#percentiles.
+    """
+
+    of: "RowValue | Component"
+    count: "Component"
+    level: float
+    part: Literal["value", "tied"] = "value"
+
+
+@dataclass(frozen=True)
+class CovariatePart:
+    number: int
+    part: Literal["value", "missing"] | int  # or, of a category, the level that it marks
+
+
+# A component that needs more than the unit's own rows.
+Derivation = Capped | Percentile | CovariatePart
+
+
 @dataclass(frozen=True, eq=False)
 class Component:
     name: str
     value: UnitValue
     indicator: bool  # 1 where the value is not NULL; otherwise the value, whose NULL counts as 0
+    derivation: Derivation | None = None
 
     @property
     def is_presence(self) -> bool:
-        return self.indicator and not self.value.aggregates
+        return self.indicator and not self.value.aggregates and not self.derivation
 
     @property
     def sources(self) -> set[str]:
@@ -160,6 +195,19 @@ class Registry:
             ("component", value, indicator),
             lambda: Component(self._name("component", stem), value, indicator),
         )
+
+    def derived(self, how: Derivation) -> Component:
+        def make() -> Component:
+            if isinstance(how, CovariatePart):
+                stem = f"covariate_{how.number}_{how.part}"
+                value = UnitValue(stem, exp.Null(), (), ())
+                return Component(self._name("component", stem), value, how.part != "value", how)
+            own = how.total if isinstance(how, Capped) else how.count
+            word = "capped" if isinstance(how, Capped) else "percentile"
+            stem = f"{word if how.part == 'value' else how.part}_{own.name.removeprefix('count_')}"
+            return Component(self._name("component", stem), own.value, False, how)
+
+        return self._once(how, make)
 
     def _never_null(self, node: exp.Expr | None, value: UnitValue | RowValue) -> bool:
         """Whether a part of a value is surely known for a present unit. `False` is always safe."""

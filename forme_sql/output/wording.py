@@ -3,7 +3,7 @@
 from forme_sql.errors import counted
 from forme_sql.output import formats
 from forme_sql.results.analysis import Analysis, Query
-from forme_sql.results.rows import Verdict
+from forme_sql.results.rows import Cell, Verdict
 
 DESIGNS = {
     "ab": "A/B test",
@@ -171,6 +171,25 @@ def traffic(result: Analysis) -> str | None:
     else:
         sentence = f"{low} ({worst}) to {high} ({best}) over a plain A/B test"
     return sentence + (". Below 0%, the plain test is the more precise." if least < -0.005 else ".")
+
+
+def adjustments(result: Analysis) -> list[tuple[str, str]]:
+    """What caps and covariates did, as leads and sentences."""
+    said, cells = [], (c for c in result.cells if c.cap and c.segment is None and c.variant)
+    by_metric: dict[str, list[Cell]] = {}
+    for cell in cells:
+        by_metric.setdefault(cell.metric, []).append(cell)
+    for metric, own in by_metric.items():
+        caps = sorted(cell.cap or 0 for cell in own)
+        ends = " to ".join(dict.fromkeys(map(formats.number, (caps[0], caps[-1]))))
+        touched = sum(cell.capped_units or 0 for cell in own)
+        noun = "unit" if len({cell.period for cell in own}) == 1 else "unit's period"
+        said.append((f"Cap for {metric}:", f"{ends}, which touched {counted(touched, noun)}."))
+    removed = {d.metric: x for d in result.decisions if (x := d.variance_removed) is not None}
+    if removed:
+        shares = [f"{formats.percent(share)} for {metric}" for metric, share in removed.items()]
+        said.append(("Variance that covariates removed:", f"{formats.listing(shares, 6)}."))
+    return said
 
 
 def scope(result: Analysis, metrics: list[str]) -> str:

@@ -103,7 +103,7 @@ def _stated_design(spec: Spec, designs: Mapping[PlannedDesign, Candidate]) -> Pl
     if spec.design:
         return spec.design
     if len(spec.timeline.experiment) == 1:
-        return "cuped" if spec.has_baseline else "ab"
+        return "cuped" if spec.has_baseline or spec.covariate_columns else "ab"
     if not spec.groups:
         raise FormeError(f"Say which design to try, with --design: {', '.join(designs)}.")
     return own_design(spec).name(spec.has_baseline)
@@ -143,7 +143,7 @@ def _remedies(candidate: Candidate, spec: Spec) -> str:
     fixes = [
         *["use the method 'robust'"] * (spec.method != "robust"),
         *["make the shares more equal"] * (max(shares) > 2 * min(shares)),
-        f"cap each unit's value, as in {CAPPED}",
+        f"cap each unit's value, as with {CAPPED}",
     ]
     return f"Too many false positives. To lower them, {', or '.join(fixes)}."
 

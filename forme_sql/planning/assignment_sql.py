@@ -84,7 +84,13 @@ def _units_source(
     # Only the ids are read. The assignments may not exist yet: they are what is being made.
     events = events.model_copy(update=dict.fromkeys(("time", "period", "variant")))
     unused = dict.fromkeys(("assignments", "start", "end", "lookback"))
-    emptied: dict[str, object] = {"sources": {}, "metrics": {}, "segments": [], "periods": []}
+    emptied: dict[str, object] = {
+        "sources": {},
+        "metrics": {},
+        "segments": [],
+        "covariates": [],
+        "periods": [],
+    }
     units = spec.model_copy(update={"events": events, **unused, **emptied})
     return describe_sources(units, target, connection)
 

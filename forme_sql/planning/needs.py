@@ -138,6 +138,6 @@ def _cells(metric: str, past: Fitter, s: int) -> Iterator[PastCell]:
     moments = past.moments
     values, present = to_lists(past.measured.values[s, 0]), moments.present[s, 0].sum(axis=0)
     for window, value, units in zip(moments.windows, values, present, strict=True):
-        if window.role != "whole":
+        if window.role != "whole" and not window.covariate:
             period = notes.period_name(past.design, window)
             yield PastCell(metric, period, int(units), None if moments.faults[s] else value)

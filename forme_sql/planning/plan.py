@@ -124,5 +124,5 @@ def _skewed(design: Design, metrics: Mapping[str, Moments]) -> Iterator[str]:
     if skewed:
         yield (
             f"A few units make much of the spread of {formats.listing(skewed)}, so the figures are "
-            f"rough. Use more history, or cap an amount, as in {CAPPED}."
+            f"rough. Use more history, or cap an amount, as with {CAPPED}."
         )

@@ -40,5 +40,6 @@ def regroup(by_bucket: Moments, member: Array) -> Moments:
         cubes=unknown,
         peaks=unknown,
         null_cells=add_up(np.where(by_bucket.null_cells, 0.0, 1.0)) == 0,
+        remarks=None if by_bucket.remarks is None else add_up(by_bucket.remarks),
         faults=by_bucket.faults * splits,
     )

@@ -125,6 +125,9 @@ def _so_far(metric: MetricLayout, periods: int, stages: int) -> MetricLayout:
         cubes=metric.cubes[variables],
         peaks=metric.peaks[variables],
         null_checks=tuple(metric.null_checks[i] for i in kept),
+        ties=tuple(metric.ties[i] for i in kept),
+        caps=metric.caps[kept],
+        capped=metric.capped[kept],
         centring=centring and Centring(centring.slopes[pairs], centring.intercepts[variables]),
     )
 
@@ -155,7 +158,16 @@ def _moments(metric: MetricLayout, totals: _Totals) -> Moments:
         faults=faults,
         centring=metric.centring,
         by_phase=totals.by_phase,
+        remarks=_remarks(metric, values),
     )
+
+
+def _remarks(metric: MetricLayout, values: Array) -> Array | None:
+    if not any(metric.ties) and (metric.caps == ABSENT).all():
+        return None
+    tied = np.stack([values[..., each].any(axis=(2, 3)) for each in metric.ties], axis=-1)
+    parts = tied, values[..., metric.caps].max(axis=2), values[..., metric.capped].sum(axis=2)
+    return np.stack(parts, axis=-1)
 
 
 def _faults(

@@ -140,7 +140,9 @@ def read_output(spec: Spec, rows: Rows, layout: Layout | None = None) -> Stateme
     _check_format(columns)
     packed = "sum_1" in columns
     written_in = get_dialect(_only(columns, "expression_dialect") or "")
-    layout = layout or Layout(spec, written_in, short_names=packed)
+    numbers = range(1, len(spec.covariate_columns) + 1)
+    categories = frozenset(n for n in numbers if f"covariate_{n}_is_category" in columns)
+    layout = layout or Layout(spec, written_in, short_names=packed, categories=categories)
     _check_is_ours(spec, layout, columns)
     _check_is_whole(layout, columns)
     part = np.maximum(columns.counts("part"), 1).astype(int) - 1
@@ -234,6 +236,12 @@ def _check_is_whole(layout: Layout, columns: OutputColumns) -> None:
             "they were exported, export every one. Otherwise they are past the limit of "
             f"{limits.MOMENT_ROWS:,} rows or {limits.MOMENT_VALUES:,} numbers: use fewer segment "
             "values or metrics, and check that the variant column holds variants."
+        )
+    if round(outputs) > 1 and layout.has_thresholds:
+        raise FormeError(
+            "These moments stack several outputs. That cannot be done with a percentile, a cap by "
+            "percentile or a covariate of categories, since each output found its own thresholds. "
+            "Run one statement over all of the units."
         )
     if round(outputs) > 1 and min(Counter(columns.rows()).values()) > 1:
         raise FormeError(f"Every row of the moments is there more than once. {AGAIN}")

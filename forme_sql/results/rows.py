@@ -12,6 +12,7 @@ NoteCode = Literal[
     "cells_left_out",
     "chosen_after_failure",
     "corrected",
+    "covariates_dropped",
     "equal_weights",
     "fitted_as_robust",
     "follows_the_lift",
@@ -21,6 +22,7 @@ NoteCode = Literal[
     "no_variance",
     "patterns_merged",
     "pooled_weights",
+    "tied",
     "unbounded",
     "verdict_is_absolute",
 ]
@@ -83,6 +85,8 @@ class Cell(NamedTuple):
     value: float | None
     std_error: float | None
     note: str | None
+    cap: float | None = None  # what each unit's total was held to; of a ratio, the numerator's
+    capped_units: int | None = None  # those whose total was above it
 
 
 class Check(NamedTuple):
@@ -109,6 +113,8 @@ class Decision(NamedTuple):
     control_value: float | None  # what the relative effect is relative to
     # 1 - variance / that of a plain A/B test on the same units and periods; None if unknown.
     traffic_saved: float | None
+    # 1 - variance / that of the same model without the covariates; None where there are none.
+    variance_removed: float | None = None
 
 
 class ResultRows(NamedTuple):

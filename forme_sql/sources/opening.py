@@ -11,6 +11,7 @@ from forme_sql.sources.lookup import Finder, refuse_missing_table, register_fram
 from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect, get_dialect
+from forme_sql.sql.names import split_quotes
 from forme_sql.sql.parsing import at_key
 from forme_sql.warehouses.base import QueryOptions, Warehouse
 from forme_sql.warehouses.connect import connect, dialect_of
@@ -84,6 +85,10 @@ def _find(
     def labels(source: str) -> list[str]:
         return [column for named, column in segments if named in (None, source)]
 
-    assignments = finder.find(block, labels(block.name), ()) if block else None
-    events = {name: finder.find(use.block, labels(name), use.columns) for name, use in used.items()}
+    covariates = {split_quotes(name)[0] for name in spec.covariate_columns}
+    assignments = finder.find(block, labels(block.name), covariates) if block else None
+    events = {
+        name: finder.find(use.block, labels(name), use.columns | (set() if block else covariates))
+        for name, use in used.items()
+    }
     return Sources(events, assignments, dialect, written_in)

@@ -30,6 +30,7 @@ from forme_sql.spec.labels import Labelling
 from forme_sql.spec.timeline import Timeline
 from forme_sql.spec.values import (
     Boundary,
+    CapText,
     Expression,
     Label,
     Length,
@@ -43,7 +44,7 @@ from forme_sql.spec.values import (
 
 _STATEMENTS_WORDS = {
     *("assigned", "breakdowns", "centred", "components", "moments", "parts", "row", "segments"),
-    *("unit", "units"),
+    *("capped", "unit", "units"),
 }
 TimeFormat = Literal["date", "epoch_s", "epoch_ms", "epoch_us", "yyyymmdd"]
 
@@ -128,8 +129,9 @@ class SourceBlock:
     @property
     def tag(self) -> str:
         """What the statement calls the source: its name, unless that could clash or be too long."""
-        is_safe = re.fullmatch(r"[a-z][a-z0-9_]{0,23}(?<!_rows)(?<!_scan)", self.name)
-        if is_safe and self.name not in _STATEMENTS_WORDS:
+        is_safe = re.fullmatch(r"[a-z][a-z0-9_]{0,23}(?<!_rows)(?<!scan)", self.name)
+        is_ours = self.name.startswith(("cap_", "percentile_", "covariate_"))
+        if is_safe and not is_ours and self.name not in _STATEMENTS_WORDS:
             return self.name
         return f"source_{zlib.crc32(self.name.encode()):x}"
 
@@ -171,6 +173,10 @@ class MetricSpec(_Block):
     """The source of its bare columns, of COUNT(*), and of "active"."""
     window: WindowEnds | None = None
     """The time on each unit's clock that it is measured over, as in 7d or [7d, 8d]."""
+    cap: CapText | None = None
+    """What each unit's total is held to: a percentile such as p99, or a number."""
+    covariates: Labels = Field([], max_length=limits.COVARIATES)
+    """Covariates for this metric, beside the experiment's."""
 
     @property
     def span(self) -> Span | None:
@@ -214,6 +220,8 @@ class Spec(_Block):
     """Each metric's name and SQL; or the names of a library's metrics."""
     segments: Labels = Field([], max_length=limits.SEGMENTS)
     """Columns to break results down by, one at a time."""
+    covariates: Labels = Field([], max_length=limits.COVARIATES)
+    """Columns that were fixed before exposure, or names of metrics, whose baselines are used."""
     timezone: Zone = "UTC"
     """The zone of the periods' boundaries, for a time column that carries a zone."""
     dialect: Text | None = None
@@ -318,6 +326,19 @@ class Spec(_Block):
     def has_baseline(self) -> bool:
         periods, metrics = self.timeline.periods, self.metrics.values()
         return any(p.role == "baseline" for p in periods) or any(m.baseline for m in metrics)
+
+    def covariates_of(self, metric: str) -> list[str]:
+        named = dict.fromkeys([*self.covariates, *self.metrics[metric].covariates])
+        return [name for name in named if name != metric]
+
+    @property
+    def covariate_columns(self) -> dict[str, Key]:
+        """The covariates that are not metrics, each with the first key that names it."""
+        keys: dict[str, Key] = {name: ("covariates", i) for i, name in enumerate(self.covariates)}
+        for metric, own in self.metrics.items():
+            for i, name in enumerate(own.covariates):
+                keys.setdefault(name, ("metrics", metric, "covariates", i))
+        return {name: key for name, key in keys.items() if name not in self.metrics}
 
     def local(self, boundary: datetime) -> datetime:
         """A boundary as a time in the experiment's zone."""

@@ -44,6 +44,21 @@ def check_measurable(spec: Spec) -> None:
             f"{count}. Use `robust`, or longer periods.",
         )
     check_clocks_can_start(spec)
+    if (count := len(spec.covariate_columns)) > limits.COVARIATES:
+        raise spec.origin.error(
+            ("covariates",), f"there are {count}, past the limit of {limits.COVARIATES}. Use fewer."
+        )
+    has_period = any(period.role == "baseline" for period in spec.timeline.periods)
+    for metric in spec.metrics:
+        for name in spec.covariates_of(metric):
+            if name in spec.metrics and not (has_period or spec.metrics[name].baseline):
+                raise spec.origin.error(
+                    ("covariates",)
+                    if name in spec.covariates
+                    else ("metrics", metric, "covariates"),
+                    f"the metric {name!r} has no baseline to use. Add `lookback`, or a baseline "
+                    "period.",
+                )
 
 
 def check_analysable(spec: Spec) -> None:

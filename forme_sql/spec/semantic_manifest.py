@@ -24,6 +24,7 @@ _AGGREGATES = {
     "sum_boolean": "SUM({}) / UNITS()",
     "count": "COUNT({}) / UNITS()",
     "average": "AVG({})",
+    "median": "MEDIAN({})",
     "count_distinct": "SUM(COUNT(DISTINCT {})) / UNITS()",
 }
 _BY_HAND = "Write this metric's SQL in a library file, or under `metrics`."

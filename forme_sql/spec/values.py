@@ -92,6 +92,18 @@ def _spelled(end: datetime | str) -> str:
     return end if isinstance(end, str) else end.isoformat()
 
 
+def _cap(text: str) -> str:
+    try:
+        number = float(text.removeprefix("p"))
+    except ValueError:
+        number = 0
+    if not 0 < number < (100 if text.startswith("p") else 1e150):
+        raise ValueError(
+            f"{text!r:.60} is not a cap. Give a percentile, as in p99, or a number above 0."
+        )
+    return text
+
+
 def _source_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise ValueError(
@@ -137,4 +149,5 @@ PeriodEnd = Annotated[
     PlainSerializer(_spelled, when_used="json"),
     WithJsonSchema({"type": "string"}),
 ]
+CapText = Annotated[Label, AfterValidator(_cap)]
 SourceName = Annotated[Text, AfterValidator(_source_name)]

@@ -1,70 +1,42 @@
 """Which moments the statement takes, in which order and under which names.
 
-The layout follows from the experiment file alone, never from column types, so that `fit` can work
-it out again with no connection. Stored moments rely on it, so an existing file's layout must never
+The layout follows from the experiment file alone, and from what the output says of covariates, so
+that `fit` can work it out again with no connection.
+ Stored moments rely on it, so an existing file's layout must never
 change. Only a statement that runs at once is shaped by the data too, and its fingerprint says so.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from forme_sql import limits
-from forme_sql.design import Role, Span
-from forme_sql.formula import AllUnits, Apply, Mean
-from forme_sql.metrics.compiler import CompiledMetric, compile_metric
-from forme_sql.metrics.components import Component, Registry
-from forme_sql.metrics.scope import Scope, sources_in_use
+from forme_sql.formula import AllUnits, Apply, Mean, means_in
+from forme_sql.metrics.compiler import CompiledMetric
+from forme_sql.metrics.components import (
+    Capped,
+    Component,
+    CovariatePart,
+    Derivation,
+    Percentile,
+    Registry,
+)
+from forme_sql.metrics.scope import sources_in_use
 from forme_sql.moments import Centring, MetricWindow
 from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect
-from forme_sql.sql.parsing import at_key
 from forme_sql.statement.fingerprint import fingerprint
+from forme_sql.statement.variables import Centred, Moment, MomentKind, Variable
+from forme_sql.statement.wanted import Wanted, WindowChooser
 from forme_sql.statement.windows import Finished, Window, Windows
 from forme_sql.stats.linalg import Index
 
 FORMAT = 2
 # An index that stands for a moment that is not taken.
 ABSENT = -1
-
-# `peak` is the largest absolute value, and `known` counts the units whose value is not NULL.
-MomentKind = Literal["total", "product", "cube", "peak", "known"]
-
-
-class Variable(NamedTuple):
-    """One component in one window: a column with a number for each unit."""
-
-    component: Component
-    window: Window
-    units: Finished | None = None  # it is 0 or NULL for all others
-    tag: str = ""  # tells those units apart in its name
-
-    @property
-    def name(self) -> str:
-        return f"{self.component.name}_{self.window.name}{self.tag}"
-
-
-@dataclass(frozen=True, eq=False)
-class Centred:
-    """`variable - sum(slope * other) - intercept`."""
-
-    name: str
-    variable: Variable
-    slopes: tuple[tuple[float, Variable], ...]
-    intercept: float
-
-
-class Moment(NamedTuple):
-    kind: MomentKind
-    factors: tuple[str, ...]
-
-    @property
-    def name(self) -> str:
-        is_product = self.kind == "product"
-        return "_x_".join(self.factors) if is_product else f"{self.kind}_{self.factors[0]}"
 
 
 @dataclass(frozen=True)
@@ -82,17 +54,11 @@ class MetricLayout:
     centring: Centring | None
     has_cap: bool
     units: int | None  # the count of units whose window has ended; None where all units count
+    ties: tuple[list[int], ...]  # for each window, counts of units whose percentile has no interval
+    caps: Index  # (W,)
+    capped: Index  # (W,): the units that the cap touched
     sources: frozenset[str]
     may_lose_units: bool
-
-
-class _WindowToTake(NamedTuple):
-    role: Role | Literal["whole"]
-    period: int | None
-    metric: CompiledMetric
-    window: Window
-    # Where a later period on units' clocks has ended for fewer units than the metric has: those.
-    units: Finished | None = None
 
 
 class Layout:
@@ -103,6 +69,7 @@ class Layout:
         centrings: For a second run, the centre to take some metrics' moments around.
         never_null: For a statement that runs at once, each source's columns that hold no NULL.
         short_names: Number the columns, for a statement that would otherwise be too long.
+        categories: The numbers, from 1, of the covariates' columns that hold categories.
 
     For `SUM(x) / UNITS()` in one period, the metric's moments are `total_sum_x_p1`,
     `sum_x_p1_x_sum_x_p1`, and the cube, peak and count of known values of `sum_x_p1`.
@@ -115,6 +82,7 @@ class Layout:
         centrings: Mapping[str, Centring] | None = None,
         never_null: Mapping[str, frozenset[str]] | None = None,
         short_names: bool = False,
+        categories: frozenset[int] = frozenset(),
     ) -> None:
         self.timeline, self.labelling, self.segments = spec.timeline, spec.labelling, spec.segments
         self.sources = {name: use.block for name, use in sources_in_use(spec, written_in).items()}
@@ -141,84 +109,34 @@ class Layout:
         presence = CompiledMetric(
             share_present, (self._present,), (), {}, active_in=tuple(self.sources)
         )
-        self.presence = self._place("", self._in_each_period(presence), None)
-        wanted = {name: self._windows_of(spec, name) for name in spec.metrics}
+        self.covariates, self.categories = spec.covariate_columns, categories
+        chooser = WindowChooser(spec, self.registry, self.windows, tuple(self.sources), categories)
+        self.presence = self._place("", chooser.in_each_period(presence), None)
+        wanted = chooser.for_metrics()
         self.metrics = {name: self._place(name, *each) for name, each in wanted.items()}
         # Last, so that a check can use a sum that any of the metrics takes anyway.
         for name, each in wanted.items():
             self.metrics[name].nan_checks.update(self._nan_checks(name, *each))
 
-    def _in_each_period(self, metric: CompiledMetric) -> list[_WindowToTake]:
-        periods = enumerate(self.timeline.periods)
-        return [_WindowToTake(p.role, i, metric, self.windows.periods[i]) for i, p in periods]
-
-    def _windows_of(self, spec: Spec, name: str) -> tuple[list[_WindowToTake], Finished | None]:
-        """A metric's windows, and the units that it counts, where that is not all of them."""
-        metric, whole = spec.metrics[name], self.windows.whole
-        scope = Scope.of(spec, metric)
-        with at_key(self.origin, "metrics", name):
-            compiled = compile_metric(metric.sql, scope, self.registry)
-        wanted, units = self._in_each_period(compiled), None
-        if span := metric.span:
-            wanted = [each for each in wanted if each.role == "baseline"]
-            wanted += self._narrowed(name, compiled, span)
-            units, whole = Finished(span.end, tuple(sorted(compiled.sources))), wanted[-1].window
-        else:
-            if self.timeline.on_clocks:
-                first = self.timeline.experiment[0]
-                units = self._having_finished(first)
-                for i in range(first + 1, len(wanted)):
-                    wanted[i] = wanted[i]._replace(units=self._having_finished(i))
-            if len(whole.periods) > 1 and not self.labelling.swaps:
-                fewer = wanted[whole.periods[-1]].units
-                wanted.append(_WindowToTake("whole", None, compiled, whole, fewer))
-        if metric.baseline:
-            with at_key(self.origin, "metrics", name, "baseline"):
-                baseline = compile_metric(metric.baseline, scope, self.registry)
-            wanted.insert(0, _WindowToTake("baseline", None, baseline, whole))
-        return wanted, units
-
-    def _having_finished(self, period: int) -> Finished:
-        span = self.timeline.periods[period].span
-        assert span
-        return Finished(span.end, tuple(self.sources))
-
-    def _narrowed(self, name: str, metric: CompiledMetric, span: Span) -> list[_WindowToTake]:
-        """A metric's `window` is one cell. Where groups may swap, it has one in each period."""
-        labelling, whole = self.labelling, self.windows.whole
-        may_swap = labelling.swaps or (labelling.by_period and not labelling.groups)
-        if not (may_swap and self.timeline.on_clocks):
-            only = whole.periods[0] if len(whole.periods) == 1 else None
-            return [_WindowToTake("experiment", only, metric, self.windows.narrowed(whole, span))]
-        parts = []
-        for i, period in enumerate(self.timeline.periods):
-            if period.span and period.span.start < span.end and span.start < period.span.end:
-                shared = Span(max(span.start, period.span.start), min(span.end, period.span.end))
-                window = self.windows.narrowed(self.windows.periods[i], shared)
-                parts.append(_WindowToTake(period.role, i, metric, window))
-        if not any(part.role == "experiment" for part in parts):
-            raise self.origin.error(
-                ("metrics", name, "window"), "no experiment period lies in this window. Move it."
-            )
-        return parts
-
     def _variable(self, component: Component, window: Window, units: Finished | None) -> Variable:
         tag = self._tags.setdefault(units, f"u{len(self._tags) + 1}") if units else ""
         return Variable(component, window, units, tag)
 
-    def _place(
-        self, name: str, wanted: list[_WindowToTake], units: Finished | None
-    ) -> MetricLayout:
+    def _place(self, name: str, wanted: list[Wanted], units: Finished | None) -> MetricLayout:
         windows, roles, everyone = [], [], self.registry.present(())
         variables: list[Variable] = []
-        for role, period, metric, window, fewer in wanted:
+        for role, period, metric, window, fewer, covariate in wanted:
             own = [self._variable(each, window, fewer or units) for each in metric.components]
             own += [self._variable(everyone, window, fewer)] if fewer else []
             indices = tuple(range(len(variables), len(variables) + len(own)))
-            windows.append(MetricWindow(role, period, metric.formula, indices, bool(fewer)))
+            windows.append(
+                MetricWindow(role, period, metric.formula, indices, bool(fewer), covariate)
+            )
             variables += own
             roles += [role] * len(own)
-        self._check_size(len(variables) * (len(variables) + 1) // 2)
+        # Metrics share the products among covariates, so those are counted as they are taken.
+        shared = sum(isinstance(each.component.derivation, CovariatePart) for each in variables)
+        self._check_size((len(variables) - shared) * (len(variables) + shared + 1) // 2)
         self._need(name, variables)
         counted = self._variable(everyone, self.windows.whole, units) if units else None
         stored = self._centre(name, variables, counted)
@@ -228,6 +146,8 @@ class Layout:
         for i, j in combinations_with_replacement(range(len(stored)), 2):
             # No model sets the whole experiment beside one of its own periods.
             if roles[j] == "whole" and roles[i] in ("experiment", "washout"):
+                continue
+            if _exclude_each_other(stored[i], stored[j]):
                 continue
             if self._is_one_where(stored[i], stored[j]):
                 index = sums[j]
@@ -245,8 +165,27 @@ class Layout:
             for kind in ("cube", "peak")
         )
 
-        def count(component: Component, each: _WindowToTake) -> int:
+        def count(component: Component, each: Wanted) -> int:
             return self._count(name, self._variable(component, each.window, each.units or units))
+
+        def part(each: Wanted, how: Derivation, kind: MomentKind) -> int:
+            variable = self._variable(self.registry.derived(how), each.window, each.units or units)
+            self._need(name, [variable])
+            return self._take(kind, variable.name)
+
+        def count_ties(each: Wanted) -> list[int]:
+            found = [c.derivation for c in each.metric.components]
+            return [
+                part(each, replace(how, part="tied"), "total")
+                for how in found
+                if isinstance(how, Percentile)
+            ]
+
+        def of_cap(each: Wanted, which: Literal["cap", "touched"], kind: MomentKind) -> int:
+            """Of a ratio's several caps, the numerator's is reported."""
+            found = (each.metric.components[i].derivation for i in means_in(each.metric.formula))
+            how = next((how for how in found if isinstance(how, Capped)), None)
+            return part(each, replace(how, part=which), kind) if how else ABSENT
 
         present = [count(self.registry.present(each.metric.active_in), each) for each in wanted]
         null_checks = tuple([count(c, each) for c in each.metric.null_checks] for each in wanted)
@@ -263,6 +202,9 @@ class Layout:
             has_cap=any(each.metric.has_cap for each in wanted),
             units=self._count(name, counted) if counted else None,
             sources=frozenset(source for each in wanted for source in each.metric.sources),
+            ties=tuple(map(count_ties, wanted)),
+            caps=np.array([of_cap(each, "cap", "peak") for each in wanted]),
+            capped=np.array([of_cap(each, "touched", "total") for each in wanted]),
             may_lose_units=any(each.metric.may_lose_units for each in wanted),
         )
 
@@ -302,7 +244,22 @@ class Layout:
 
     def _need(self, name: str, variables: Iterable[Variable]) -> None:
         for variable in variables:
+            how = variable.component.derivation
+            inputs = vars(how).values() if how else ()
+            needed = [each for each in inputs if isinstance(each, Component)]
+            self._need(name, [variable._replace(component=each) for each in needed])
             self.variables.setdefault(variable, name)
+
+    @property
+    def has_percentiles(self) -> bool:
+        return any(isinstance(each.component.derivation, Percentile) for each in self.variables)
+
+    @property
+    def has_thresholds(self) -> bool:
+        """Whether a unit's variables depend on the other units, so that outputs do not add up."""
+        found = [variable.component.derivation for variable in self.variables]
+        has_caps = any(isinstance(how, Capped) and how.is_percentile for how in found)
+        return has_caps or self.has_percentiles or bool(self.categories)
 
     def _count(self, name: str, variable: Variable) -> int:
         """The number of units that have a variable."""
@@ -310,7 +267,7 @@ class Layout:
         return self._take("total" if variable.component.indicator else "known", variable.name)
 
     def _nan_checks(
-        self, name: str, wanted: list[_WindowToTake], units: Finished | None
+        self, name: str, wanted: list[Wanted], units: Finished | None
     ) -> dict[str, list[int]]:
         """Each column's sums by window where some metric takes them, else one sum of all rows."""
         by_column: dict[str, list[Variable]] = {}
@@ -344,3 +301,11 @@ class Layout:
                 f"{limits.MOMENTS:,} moments, which grow with the square of the periods. Split the "
                 "metrics over several experiment files.",
             )
+
+
+def _exclude_each_other(*pair: Variable | Centred) -> bool:
+    """Two parts of one covariate are never both other than 0."""
+    first, second = (x.component.derivation if isinstance(x, Variable) else None for x in pair)
+    if not isinstance(first, CovariatePart) or not isinstance(second, CovariatePart):
+        return False
+    return first.number == second.number and first.part != second.part

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from forme_sql import limits
 from forme_sql.sql.dialects import Sql
-from forme_sql.statement.layout import Layout, Moment
+from forme_sql.statement.layout import Layout
+from forme_sql.statement.variables import Moment
 
 
 class MomentColumn(NamedTuple):

@@ -20,8 +20,10 @@ from forme_sql.statement.layout import FORMAT, Layout
 from forme_sql.statement.packing import most_rows, named_columns, packed_columns, parts_needed
 from forme_sql.statement.segments import find_segments
 from forme_sql.statement.stages import Selected, Stage
-from forme_sql.statement.stages.assignments import assignment_stages
+from forme_sql.statement.stages.assignments import ASSIGNMENTS, assignment_stages
+from forme_sql.statement.stages.caps import CappedStage, cap_stages
 from forme_sql.statement.stages.components import ComponentsStage, SegmentColumn, UnitValues
+from forme_sql.statement.stages.covariates import CovariateColumn, LevelsStage, find_covariates
 from forme_sql.statement.stages.events import EventSource
 from forme_sql.statement.stages.folding import RowsStage, UnitAggregatesStage
 from forme_sql.statement.stages.moments import (
@@ -33,6 +35,7 @@ from forme_sql.statement.stages.moments import (
     exact,
     repeat_check,
 )
+from forme_sql.statement.stages.percentiles import InfluenceStage, percentile_stages
 from forme_sql.statement.stages.scan import ScanStage, unit_ids
 from forme_sql.statement.stages.status import exclusions, group_columns
 from forme_sql.statement.stages.timing import Timing
@@ -78,12 +81,15 @@ def build_statement(
     dialect, by_pattern = sources.dialect, spec.method in PATTERN_METHODS
     never_null = {name: source.never_null for name, source in sources.events.items()}
     limit = dialect.max_statement_bytes or float("inf")
+    home = sources.assignments or next(iter(sources.events.values()))
+    covariates = find_covariates(spec.covariate_columns, home)
+    categories = frozenset(each.number for each in covariates if each.is_category)
     for short_names in (False, True):
-        layout = Layout(spec, sources.written_in, centrings, never_null, short_names)
+        layout = Layout(spec, sources.written_in, centrings, never_null, short_names, categories)
         if short_names or len(layout.moments) <= dialect.max_stored_columns:
             bucket = buckets(layout) if buckets else None
             stages = _Planner(
-                layout, sources, as_of, by_pattern, bucket, earliest_exposure
+                layout, sources, as_of, by_pattern, bucket, earliest_exposure, covariates
             ).stages()
             _check_width(stages, dialect)
             sql = render("statement.sql.j2", dialect, stages=stages)
@@ -101,7 +107,9 @@ class _Planner:
         by_pattern: bool,
         bucket: exp.Expr | None,
         earliest_exposure: datetime | None,
+        covariates: list[CovariateColumn],
     ) -> None:
+        self.covariates = covariates
         self.layout, self.sources, self.dialect = layout, sources, sources.dialect
         self.as_of, self.by_pattern = as_of, by_pattern
         timeline, assignments = layout.timeline, sources.assignments
@@ -110,27 +118,17 @@ class _Planner:
         self.groups = group_columns(self.labels, self.dialect, bucket)
         time = assignments and assignments.block.keys.time
         self.exposures = TimeColumn(assignments, time) if assignments and time else None
-        self.reaches_further = bool(earliest_exposure)
         timed = {name: (each, each.block.keys.time) for name, each in sources.events.items()}
         times = {name: TimeColumn(each, column) for name, (each, column) in timed.items() if column}
         self.clocks = Clocks(timeline, as_of, times)
-        self.events = {
-            name: EventSource(
-                source,
-                sources.written_in,
-                self.ids.by_source[name],
-                self.clocks,
-                has_exposures=bool(time),
-                one_row=layout.registry.one_row,
-                earliest_exposure=earliest_exposure,
-            )
-            for name, source in sources.events.items()
-        }
+        self.earliest_exposure, self.is_history = earliest_exposure, bool(bucket)
+        self.events = {name: self._reader(name) for name in sources.events}
         self.values = UnitValues(layout, self.events, self.clocks, self.dialect)
         self.segments = find_segments(layout, sources)
         for name, each in self.events.items():
             each.read_segments(self.segments.get(name, {}))
         self.timing = self._timing()
+        self.needs_clocks = layout.has_windows or any(period.span for period in timeline.periods)
         always_present = len(timeline.periods) == 1 and not assignments
         is_cheap = len(timeline.periods) <= _CHEAP_PATTERN_PERIODS and not timeline.phases
         self.has_patterns = by_pattern or (is_cheap and not bucket and not always_present)
@@ -143,18 +141,50 @@ class _Planner:
         stages = self._assignments()
         for source in events:
             stages += source.stages(layout.windows)
-        stages += [units_stage(events, bool(self.sources.assignments)), components]
-        if layout.centred:
-            stages.append(centred_stage(stages[-1].name, layout.centred, self.dialect))
+        home = ASSIGNMENTS if self.sources.assignments else events[0].table
+        categories = (each.name for each in self.covariates if each.is_category)
+        levels = [LevelsStage(f"forme_{name}_levels", home, name) for name in categories]
+        stages += [*levels, units_stage(events, bool(self.sources.assignments), levels), components]
+        stages += cap_stages(layout, stages[-1].name, self.dialect)
         if layout.segments:
             stages.append(self._breakdowns(stages[-1].name))
+        stages += percentile_stages(
+            layout, stages[-1].name, self._cell(), self._reader, self.dialect
+        )
+        if layout.centred:
+            stages.append(centred_stage(stages[-1].name, layout.centred, self.dialect))
         return [*stages, self._moments(stages)]
+
+    def _reader(self, name: str) -> EventSource:
+        return EventSource(
+            self.sources.events[name],
+            self.sources.written_in,
+            self.ids.by_source[name],
+            self.clocks,
+            has_exposures=bool(self.exposures),
+            one_row=self.layout.registry.one_row,
+            earliest_exposure=self.earliest_exposure,
+        )
+
+    def _cell(self) -> list[str]:
+        """The columns that say which units share a percentile. A history's buckets all do."""
+        columns = ["segment_number", "segment_value"] * bool(self.layout.segments)
+        if self.is_history or not self.layout.has_percentiles:
+            return columns
+        if not self.labels.groups and len(self.labels.names) > 1:
+            raise self.layout.origin.error(
+                ("metrics",),
+                "a percentile is found within each group, so over several periods the statement "
+                "must know them. List them under `groups`.",
+            )
+        return [*columns, "group_number" if self.labels.groups else self.labels.names[0]]
 
     def _assignments(self) -> list[Stage]:
         source, timeline = self.sources.assignments, self.layout.timeline
         if source is None:
             (events,) = self.events.values()
             events.read_labels(self.labels, self.layout.windows)
+            events.read_covariates(self.covariates)
             return []
         return assignment_stages(
             source,
@@ -164,7 +194,8 @@ class _Planner:
             self.labels,
             self.segments.get(source.name, {}),
             self.clocks,
-            self.layout.has_windows or any(period.span for period in timeline.periods),
+            self.needs_clocks,
+            self.covariates,
         )
 
     def _timing(self) -> Timing:
@@ -175,7 +206,7 @@ class _Planner:
         if self.exposures:
             timing.add_phases(timeline, self.exposures)
             if timeline.start:
-                timing.add_early(timeline.start, self.exposures, self.reaches_further)
+                timing.add_early(timeline.start, self.exposures, bool(self.earliest_exposure))
             timing.add_entry(f"exposure_for_{timed[0].tag}", near, double)
             for source in timed:
                 if source.time and not source.time.axis.whole_days:
@@ -203,6 +234,10 @@ class _Planner:
             counts[f"{source.tag}_units"] = [f"CASE WHEN {source.unit} IS NOT NULL THEN 1 END"]
         self.row_counts = list(counts)
         columns = [*self.groups.per_unit, *self.timing.per_unit]
+        # A second read of the rows needs each unit's clock again.
+        clocks = ["exposure", *["clock"] * self.needs_clocks] * bool(self.exposures)
+        for source in self.events.values() if layout.has_percentiles else ():
+            columns += [Selected(*[f"{clock}_for_{source.tag}"] * 2) for clock in clocks]
         for name, parts in counts.items():
             total = " + ".join(f"COALESCE({part}, 0)" for part in parts)
             columns.append(Selected(Sql(total), f"unit_{name}"))
@@ -270,6 +305,7 @@ class _Planner:
                 Selected(dialect.text(layout.written_in.name), "expression_dialect"),
                 Selected(dialect.sql(as_of), "as_of"),
                 Selected(exact(DIGITS_CHECK, dialect), "digits_check"),
+                *(Selected(1, f"covariate_{n}_is_category") for n in sorted(layout.categories)),
             ],
             keys=[
                 *["part"] * (parts > 1),
@@ -292,7 +328,9 @@ def _check_width(stages: list[Stage], dialect: Dialect) -> None:
     """A stage that passes its input on has that input's columns too."""
     widths = [0]
     for stage in stages:
-        carried = widths[-1] if isinstance(stage, RowsStage | CentredStage) else 0
+        carried = widths[-1] if isinstance(stage, RowsStage) else 0
+        if isinstance(stage, CappedStage | BreakdownsStage | InfluenceStage | CentredStage):
+            carried = widths[1 + [each.name for each in stages].index(stage.units)]
         if isinstance(stage, UnitsStage):
             carried = sum(s.width for s in stages if isinstance(s, UnitAggregatesStage))
         widths.append(carried + stage.width)

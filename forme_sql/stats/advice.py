@@ -1,6 +1,7 @@
 """What a design saved, and what to do next."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,6 +47,18 @@ def traffic_saved(fitter: Fitter, name: ModelName) -> Array:
         rescaled = whole_variance * (response / whole_response) ** 2
         benchmark = np.where(clearness > CLEAR_OF_ZERO**2, rescaled, benchmark)
     return np.where(benchmark > 0, 1 - variances / benchmark, np.nan)
+
+
+@np.errstate(all="ignore")
+def variance_removed(fitter: Fitter, name: ModelName) -> Array:
+    """(S, E): the share of a term's variance that covariates took away. NaN if there are none."""
+    model, variances = fitter.models[name], fitter.fit(name).variances
+    kept = [i for i, w in enumerate(model.windows) if not fitter.moments.windows[w].covariate]
+    if len(kept) == len(model.windows):
+        return np.full(variances.shape, np.nan)
+    windows = tuple(model.windows[i] for i in kept)
+    without = replace(model, windows=windows, loadings=model.loadings[:, kept])
+    return 1 - variances / fitter.regress(without, fitter.method)[0].absolute().variances
 
 
 def _plain_test(fitter: Fitter, windows: list[int], variants: Sequence[str]) -> tuple[Array, Array]:

@@ -35,7 +35,8 @@ class _Overall:
     skewness: Skewness | None
     units_used: Finding | None
     choices: Choices
-    # By treatment: the control value, the traffic saved, and the most bias from who is active.
+    # By treatment: the control value, the traffic saved, the variance that covariates removed, and
+    # the most bias from who is active.
     figures: dict[str, list[float | None]]
     stratified_gain: float
     per_active: bool
@@ -55,7 +56,7 @@ class _Overall:
         """
         return [
             Comparison(self.metric.name, treatment)
-            for treatment, (_, _, bias) in self.figures.items()
+            for treatment, (*_, bias) in self.figures.items()
             if self.verdict(treatment, alpha) == "win"
             and any(_nearest_end(row) <= (bias or 0) for row in self.headline(treatment))
         ]
@@ -169,10 +170,11 @@ def _analyze_overall(
 def _decision_figures(fitter: Fitter, name: ModelName) -> dict[str, list[list[float | None]]]:
     """`_Overall.figures`, for each treatment and slice."""
     terms, bias = fitter.models[name].terms, selection_bias(fitter, name)
-    both = np.stack([fitter.fit(name).control, advice.traffic_saved(fitter, name)], axis=-1)
+    savings = advice.traffic_saved(fitter, name), advice.variance_removed(fitter, name)
+    by_term = np.stack([fitter.fit(name).control, *savings], axis=-1)
     figures = {}
     for variant in fitter.design.treatments:
-        own = both[:, [term.variant == variant and term.kind == "effect" for term in terms]]
+        own = by_term[:, [term.variant == variant and term.kind == "effect" for term in terms]]
         means = np.nansum(own, axis=1) / np.isfinite(own).sum(axis=1)
         figures[variant] = to_lists(np.column_stack([means, bias]))
     return figures
@@ -187,8 +189,9 @@ def _decide(
     if voiding and verdict != "no_estimate":
         verdict = "inconclusive"
         reason += f" No win or loss is claimed, as the {voiding[0]} check failed."
-    control, saved, _ = overall.figures[treatment]
-    return Decision(metric.name, treatment, metric.better, model, reason, verdict, control, saved)
+    control, saved, removed, _ = overall.figures[treatment]
+    subject = metric.name, treatment, metric.better
+    return Decision(*subject, model, reason, verdict, control, saved, removed)
 
 
 def _add_segment(

@@ -18,6 +18,11 @@ class Batch(NamedTuple):
     moments: Moments
 
 
+def arrays_of(moments: Moments) -> list[str]:
+    """The names of its arrays, all of which begin with the axes S and G."""
+    return [*ARRAYS, *["remarks"] * (moments.remarks is not None)]
+
+
 def most_slices(moments: Moments) -> int:
     _, groups, patterns, windows = moments.present.shape
     return int(max(MOST_NUMBERS // (groups * (2 * windows * min(patterns, 8)) ** 2), 1))
@@ -27,13 +32,21 @@ def batch(metrics: Mapping[str, Moments]) -> Iterator[Batch]:
     alike: dict[Hashable, list[str]] = {}
     for name, moments in metrics.items():
         own = None if moments.centring is None else name
-        shape = moments.windows, moments.patterns, moments.sums.shape[1:], own
+        shape = (
+            moments.windows,
+            moments.patterns,
+            moments.sums.shape[1:],
+            own,
+            moments.remarks is None,
+        )
         alike.setdefault(shape, []).append(name)
     for names in alike.values():
         first = metrics[names[0]]
         keys = [(name, s) for name in names for s in range(len(metrics[name].units))]
         faults = [metrics[name].faults[s] if metrics[name].faults else None for name, s in keys]
-        arrays = {f: np.concatenate([getattr(metrics[n], f) for n in names]) for f in ARRAYS}
+        arrays = {
+            f: np.concatenate([getattr(metrics[n], f) for n in names]) for f in arrays_of(first)
+        }
         step = most_slices(first)
         for start in range(0, len(keys), step):
             part = slice(start, start + step)

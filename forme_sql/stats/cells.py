@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forme_sql.formula import Array, evaluate, keeps_sign
-from forme_sql.moments import MetricWindow, Moments
+from forme_sql.moments import TIED, MetricWindow, Moments
 from forme_sql.stats import phases, rounding
 from forme_sql.stats.linalg import Index, Mask, apply, diagonal, outer, ratio
 
@@ -151,6 +151,14 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
     )
     usable = status == CellStatus.USABLE
     resolution = rounding.resolve(diagonal(covariance), usable, slopes, gradients, raw)
+    # One group's tied percentile leaves the whole window with no variance to compare by.
+    tied = moments.remark(TIED).sum(axis=1) > 0
+    resolution = resolution._replace(
+        error=resolution.error * ~tied,
+        zero=resolution.zero | tied[:, None],
+        constant=resolution.constant & ~tied,
+        lost=resolution.lost | tied,
+    )
     varies = usable & ~resolution.zero
     offsets = np.where(usable, values - level[:, None], 0).astype(float)
     only_rounding = np.abs(offsets) <= rounding.INPUT_ERROR * np.abs(level[:, None])

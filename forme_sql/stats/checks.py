@@ -26,7 +26,7 @@ BASELINE_BALANCE = PValueCheck(
     "baseline_balance",
     "The groups were alike in the baseline.",
     "The groups already differed in the baseline. Check the assignment, and that the baseline "
-    "ends before the experiment starts.",
+    "and any covariates were fixed before the experiment.",
 )
 PRESENCE_PATTERNS = PValueCheck(
     "presence_patterns",

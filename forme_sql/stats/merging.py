@@ -8,7 +8,7 @@ import numpy as np
 
 from forme_sql.design import Design, Method
 from forme_sql.moments import Moments
-from forme_sql.stats.batches import ARRAYS, Batch, batch, most_slices
+from forme_sql.stats.batches import Batch, arrays_of, batch, most_slices
 from forme_sql.stats.cells import Cells, Measurement, counts_absent_units, is_per_active, measure
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.rounding import Resolution
@@ -26,9 +26,16 @@ def fitters(design: Design, metrics: Mapping[str, Moments], method: Method) -> I
             yield _merge(design, [each], method)
             continue
         windows = tuple(
-            (w.role, w.period, w.variables, w.unfinished, is_per_active(w)) for w in moments.windows
+            (w.role, w.period, w.variables, w.unfinished, w.covariate, is_per_active(w))
+            for w in moments.windows
         )
-        shape = windows, counts_absent_units(moments), moments.patterns, moments.sums.shape[1:]
+        shape = (
+            windows,
+            counts_absent_units(moments),
+            moments.patterns,
+            moments.sums.shape[1:],
+            moments.remarks is None,
+        )
         alike = waiting.setdefault(shape, [])
         if alike and sum(len(b.keys) for b in [*alike, each]) > most_slices(moments):
             yield _merge(design, alike, method)
@@ -42,7 +49,7 @@ def _merge(design: Design, batches: Sequence[Batch], method: Method) -> Keyed:
     parts = [each.moments for each in batches]
     faults = tuple(fault for part in parts for fault in part.faults)
     # The windows keep the first batch's formulas, which nothing reads once cells are measured.
-    moments = replace(parts[0], faults=faults, **_join(parts, ARRAYS))
+    moments = replace(parts[0], faults=faults, **_join(parts, arrays_of(parts[0])))
     measured = _join_measurements([measure(part) for part in parts])
     return [key for each in batches for key in each.keys], Fitter(design, moments, method, measured)
 

@@ -3,13 +3,14 @@
 import numpy as np
 
 from forme_sql.design import PATTERN_METHODS, Design, ModelName
-from forme_sql.moments import MetricWindow
+from forme_sql.errors import quote_list
+from forme_sql.moments import TIED, MetricWindow
 from forme_sql.results.rows import Note, Notes
 from forme_sql.stats.cells import CellStatus
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.linalg import Index
 
-CONSTANT, LOST, REDUNDANT = range(len(CellStatus), len(CellStatus) + 3)
+CONSTANT, LOST, REDUNDANT, HAS_TIES = range(len(CellStatus), len(CellStatus) + 4)
 CAUSES: dict[int, str] = {
     CellStatus.EMPTY: "no unit has a row",
     CellStatus.UNDEFINED: "the metric is NULL or undefined",
@@ -17,6 +18,7 @@ CAUSES: dict[int, str] = {
     CONSTANT: "the metric is constant",
     LOST: "the metric is constant, or rounding hides its spread",
     REDUNDANT: "it adds nothing to the other cells",
+    HAS_TIES: "the percentile lies among equal values, or has few beyond it",
 }
 NO_ESTIMATE = Note(
     "no_estimate", "No estimate: no usable cells compare this variant with the control."
@@ -60,6 +62,11 @@ PATTERNS_MERGED = Note(
     "Too few units share each presence pattern, so the patterns were merged, and this method "
     "gains nothing over 'robust'.",
 )
+NO_DENSITY = Note(
+    "tied",
+    "No interval: many values at this percentile are equal, or few lie beyond it. Compare the "
+    "share past a threshold, as in `COUNT(CASE WHEN x > 100 THEN 1 END) / COUNT(x)`.",
+)
 MOST_NAMED = 3
 
 
@@ -83,7 +90,8 @@ def period_name(design: Design, window: MetricWindow) -> str | None:
 def cell_causes(fitter: Fitter) -> Index:
     """(S, G, W): a key of CAUSES, or 0 for a sound cell."""
     status, resolution = fitter.measured.status, fitter.measured.resolution
-    flat = np.select([resolution.constant, resolution.lost], [CONSTANT, LOST], 0)
+    tied = fitter.moments.remark(TIED).any(axis=1)
+    flat = np.select([tied, resolution.constant, resolution.lost], [HAS_TIES, CONSTANT, LOST], 0)
     return np.where(status == CellStatus.USABLE, flat[:, None], status)
 
 
@@ -95,6 +103,12 @@ def fit_notes(fitter: Fitter, name: ModelName) -> list[Notes | None]:
     # A sound cell that goes unused for want of a partner, or of weights, is not at fault.
     partnered = ((causes == 0).sum(axis=1, keepdims=True) > 1) & ~weights.equal[:, None, None]
     causes = np.where(causes == 0, REDUNDANT * partnered, causes) * unused
+    covariates = [fitter.moments.windows[w].covariate for w in windows]
+    causes = causes * [not name for name in covariates]
+    dropped = {
+        name: unused[..., [each == name for each in covariates]].all(axis=(1, 2)) & ~weights.equal
+        for name in dict.fromkeys(filter(None, covariates))
+    }
     unweighted = weights.equal & ~weights.blind & (weights.pooled.shape[-1] > 1)
     pooled = ~weights.own & ~weights.equal & (fitter.method == "paper")
 
@@ -108,18 +122,28 @@ def fit_notes(fitter: Fitter, name: ModelName) -> list[Notes | None]:
     as_robust = Notes.of(AS_ROBUST if fitter.method != fitter.method_asked else None)
     notes = [as_robust] * len(causes)
     known: dict[bytes, Note | None] = {}
-    for s in np.flatnonzero(causes.any(axis=(1, 2)) | unweighted | pooled | merged):
+    for s in np.flatnonzero(
+        causes.any(axis=(1, 2)) | unweighted | pooled | merged | np.any([*dropped.values()], axis=0)
+    ):
         key = causes[s].tobytes()
         if key not in known:
             known[key] = _left_out(fitter, windows, causes[s])
         notes[s] = Notes.of(
             as_robust,
             known[key],
+            _dropped([name for name, slices in dropped.items() if slices[s]]),
             EQUAL_WEIGHTS if unweighted[s] else None,
             POOLED_WEIGHTS if pooled[s] else None,
             PATTERNS_MERGED if merged[s] else None,
         )
     return notes
+
+
+def _dropped(covariates: list[str]) -> Note | None:
+    text = (
+        f"Dropped as constant, or as saying what others do: {quote_list(covariates, MOST_NAMED)}."
+    )
+    return Note("covariates_dropped", text) if covariates else None
 
 
 def _left_out(fitter: Fitter, windows: list[int], causes: Index) -> Note | None:

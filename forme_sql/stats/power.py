@@ -14,7 +14,7 @@ from forme_sql.design import Design, Method, ModelName
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
 from forme_sql.results.rows import Scale
-from forme_sql.stats.batches import ARRAYS
+from forme_sql.stats.batches import arrays_of
 from forme_sql.stats.cells import Cells
 from forme_sql.stats.fitter import Fitter, spread_loadings
 from forme_sql.stats.gls import CLEAR_OF_ZERO, Regression
@@ -63,7 +63,9 @@ def unit_variances(
     An absolute effect is that in one period, also for a model of all periods as one.
     """
     groups = len(design.groups)
-    copies: dict[str, Any] = {f: np.repeat(getattr(history, f), groups, axis=1) for f in ARRAYS}
+    copies: dict[str, Any] = {
+        f: np.repeat(getattr(history, f), groups, axis=1) for f in arrays_of(history)
+    }
     fitter = Fitter(design, replace(history, **copies), method)
     model = fitter.models[name]
     cells, reference = fitter.columns(model, fitter.method)
@@ -124,4 +126,5 @@ def correlations(history: Moments, cells: Cells) -> Correlations:
         return np.asarray(matrix[:, first, second[: len(first)]].sum(axis=1) / len(first))
 
     periods, baselines = (with_role(history.windows, role) for role in ("experiment", "baseline"))
+    baselines = [w for w in baselines if not history.windows[w].covariate]
     return Correlations(average(periods[:-1], periods[1:]), average(baselines[-1:], periods))

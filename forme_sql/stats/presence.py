@@ -94,8 +94,9 @@ def check_units_used(
     present = group_moments(fitter.moments).present[..., fitter.experiment_windows]
     units, used = cells.units[..., None], cells.support
     # With no assignments, a table of orders knows only of the units that converted.
+    constant = fitter.measured.resolution.constant[:, fitter.experiment_windows]
     always_one = (
-        cells.flat & (cells.level == 1) & np.isclose(present, units, rtol=1e-12).all(axis=1)
+        constant & (cells.level == 1) & np.isclose(present, units, rtol=1e-12).all(axis=1)
     ).all(axis=1)
     of_all = ratio(used.sum(axis=1), units.sum(axis=1)).max(axis=1)
     of_the_active = ratio(used.sum(axis=1), present.sum(axis=1)).max(axis=1)

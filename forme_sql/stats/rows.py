@@ -7,6 +7,7 @@ import numpy as np
 
 from forme_sql.design import ModelName
 from forme_sql.formula import Array
+from forme_sql.moments import CAP, CAPPED, TIED
 from forme_sql.results.rows import Cell, Estimate, Note, Notes, Scale
 from forme_sql.stats import notes
 from forme_sql.stats.fitter import Fitter
@@ -43,6 +44,7 @@ def estimate_rows(
         fit_notes = notes.fit_notes(fitter, name)
         moved = np.array(model.windows)[model.loadings.any(axis=(0, 2))]
         spoilt = lost[:, moved].sum(axis=-1).tolist()
+        tied = fitter.moments.remark(TIED)[..., moved].sum(axis=(1, 2)).tolist()
         follows_lift = (fitter.proportional & model.pools_periods).tolist()
         for e, term in enumerate(model.terms):
             if term.period is not None and not model.identified[e]:
@@ -59,6 +61,8 @@ def estimate_rows(
                         note = Notes.of(Note("bad_values", fault))
                     elif figures[0][s][e][0] is None:
                         note = Notes.of(notes.NO_ESTIMATE, note)
+                    elif tied[s] and p_value is None:
+                        note = Notes.of(notes.NO_DENSITY)
                     elif estimate is None:
                         note = Notes.of(notes.NO_RELATIVE)
                     elif error is None or p_value is None:
@@ -94,6 +98,8 @@ def cell_rows(fitter: Fitter, subjects: Sequence[Subject]) -> list[list[Cell]]:
     wording[notes.LOST] = notes.lost_digits(fitter).text
 
     shown = [(w, window) for w, window in enumerate(moments.windows) if window.role != "whole"]
+    shown = [(w, window) for w, window in shown if not window.covariate]
+    caps, capped = moments.remark(CAP).max(axis=1).tolist(), moments.remark(CAPPED).tolist()
     shown.sort(key=lambda pair: (pair[1].role != "baseline", pair[1].period is not None))
     rows: list[list[Cell]] = [[] for _ in subjects]
     for g, group in enumerate(design.groups):
@@ -106,5 +112,6 @@ def cell_rows(fitter: Fitter, subjects: Sequence[Subject]) -> list[list[Cell]]:
                 figures = values[s][g][w], errors[s][g][w], wording.get(keys[s][g][w])
                 if moments.faults and moments.faults[s]:
                     figures = None, None, moments.faults[s]
-                rows[s].append(Cell(*subject, *where, present[s][g][w], *figures))
+                held = (caps[s][w], int(capped[s][g][w])) if caps[s][w] > 0 else ()
+                rows[s].append(Cell(*subject, *where, present[s][g][w], *figures, *held))
     return rows

@@ -28,8 +28,8 @@ OUTLYING = 4.0
 MATERIAL_SHARE = 0.1
 # With a fifth of the units that it needs, a group may well have no event, and so no variance.
 FAR_SHORT = 5
-CAPPED = "`SUM(LEAST(SUM(x), 500)) / UNITS()`"
-CAP = f"Cap each unit at a value chosen from history, as in {CAPPED}."
+CAPPED = "`cap: p99`"
+CAP = f"Hold each unit's total to a cap, as with {CAPPED} on this metric."
 MORE = "Run with more units or for longer, and with equal shares."
 
 

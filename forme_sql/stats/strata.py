@@ -65,7 +65,9 @@ def add_covariates(strata: Moments, measured: Measurement, windows: Sequence[int
 
     The covariates are each stratum's indicator, and that times each baseline component.
     """
-    outcomes = [w for w in windows if strata.windows[w].role != "baseline"]
+    outcomes = [
+        w for w in windows if strata.windows[w].role != "baseline" or strata.windows[w].covariate
+    ]
     owner = {v: w for w in windows if w not in outcomes for v in strata.windows[w].variables}
     slices, groups, count, size = strata.sums.shape
     # With the constant 1 as a last variable, an indicator is one more component.
@@ -127,6 +129,7 @@ def split_by_stratum(
         cubes=np.repeat(strata.cubes, count, axis=0),
         peaks=np.repeat(strata.peaks, count, axis=0),
         null_cells=np.repeat(strata.null_cells, count, axis=0),
+        remarks=None if strata.remarks is None else np.repeat(strata.remarks, count, axis=0),
     )
     within = measure(apart, weights.reshape(slices * count, -1)).cells
 

@@ -15,7 +15,7 @@ from forme_sql.warehouses.failures import Conflict
 
 FORMAT = 2
 # The columns that tables of format 1 lack.
-_ADDED_LATER = {"status"}
+_ADDED_LATER = {"status", "cap", "capped_units", "variance_removed"}
 _ATTEMPTS = 5
 _LONGEST_POSTGRES_NAME = 63  # in bytes; it cuts a longer one short without an error
 
@@ -45,6 +45,8 @@ _COLUMNS: dict[str, Columns] = {
         "units": "integer",
         **dict.fromkeys(("value", "std_error"), "float"),
         "note": "text",
+        "cap": "float",
+        "capped_units": "integer",
     },
     "decisions": {
         **dict.fromkeys(("metric", "variant", "better", "verdict", "model", "reason"), "text"),
@@ -52,6 +54,7 @@ _COLUMNS: dict[str, Columns] = {
         **dict.fromkeys(("design", "method", "correction"), "text"),
         "alpha": "float",
         **dict.fromkeys(("sequential", "partial"), "boolean"),
+        "variance_removed": "float",
     },
 }
 TABLE_COLUMNS = {part: _KEY | columns | _STAMP for part, columns in _COLUMNS.items()}

@@ -10,7 +10,18 @@ FUNCTIONS = {
     *("ABS", "AVG", "CAST", "CHARINDEX", "COALESCE", "CONVERT_TIMEZONE", "COUNT"),
     *("CURRENT_TRANSACTION", "GREATEST", "IFF", "LAG", "LEAST", "LN", "LOG", "LOWER", "MAX", "MD5"),
     *("MEDIAN", "MIN", "NULLIF", "ROUND", "ROW_NUMBER", "STDDEV_POP", "SUBSTRING", "SUM", "TRIM"),
-    *("DATEDIFF", "DATE_PART", "FLOOR", "MOD", "CURRENT_TIMESTAMP", "DATEADD"),
+    *(
+        "DATEDIFF",
+        "DATE_PART",
+        "FLOOR",
+        "MOD",
+        "CURRENT_TIMESTAMP",
+        "DATEADD",
+        "EXP",
+        "LEAD",
+        "SIGN",
+        "SQRT",
+    ),
 }
 _KEYWORDS = {
     *("AND", "AS", "ELSE", "FROM", "IN", "JOIN", "NOT", "ON", "OR", "OVER"),

@@ -9,9 +9,11 @@ from validation import (
     bootstrap,
     checks,
     conditions,
+    covariates,
     metric_forms,
     mixed_model,
     page,
+    percentiles,
     retail,
     rolling,
     sequential,
@@ -38,6 +40,8 @@ STUDIES = {
     "verdicts": lambda: verdicts.study(12),
     "lifts": lambda: verdicts.lifts(500),
     "rolling": lambda: rolling.study(25),
+    "percentiles": lambda: percentiles.bootstrap(200) + percentiles.caps(25),
+    "covariates": lambda: covariates.useless(40),
     "sequential": lambda: sequential.study(100),
 }
 

@@ -129,7 +129,8 @@ def _remarks(screen: Screen, result: Analysis, headlines: dict[str, list[Headlin
         (f"Note{wording.scope(result, names)}:", note)
         for note, names in summary.notes(result, headlines).items()
     ]
-    for noun, remarks in (("reason", reasons), ("note", notes)):
+    adjustments = wording.adjustments(result)
+    for noun, remarks in (("reason", reasons), ("note", notes), ("adjustment", adjustments)):
         for lead, text in remarks[:_MOST_REMARKS]:
             screen.paragraph(text, lead=lead)
         if rest := remarks[_MOST_REMARKS:]:

@@ -1,6 +1,6 @@
 """The assignments: each unit's labels, first exposure and segments."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from sqlglot import exp
 
@@ -11,6 +11,7 @@ from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
 from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.covariates import CovariateColumn
 from forme_sql.statement.stages.folding import Folding
 from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
 
@@ -26,6 +27,7 @@ def assignment_stages(
     segments: Mapping[int, Sql],
     clocks: Clocks,
     needs_clocks: bool,
+    covariates: Sequence[CovariateColumn],
 ) -> list[Stage]:
     """Fold the assignments into one row a unit, so that no join to them can fan out.
 
@@ -77,7 +79,9 @@ def assignment_stages(
     for number, value in segments.items():
         columns.append(Selected(value, f"row_segment_{number}"))
         folding.least_and_greatest(f"segment_{number}", columns[-1].name, mask_of("in_time", None))
+    exposed = exp.case().when(exp.and_(*assigns or [exp.true()]), exp.column("exposure_time"))
+    columns += folding.covariates(covariates, "assigned_unit", exposed if keys.time else None)
     scan = ScanStage(
         f"{ASSIGNMENTS}_scan", source.from_clause(), columns, shards + source.filters(written_in)
     )
-    return [scan, *folding.stages(scan.name, "assigned_unit", ASSIGNMENTS, needs_exposures=False)]
+    return [scan, *folding.stages(scan.name, "assigned_unit", ASSIGNMENTS, join=None)]

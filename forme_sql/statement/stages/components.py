@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 from sqlglot import exp
 
-from forme_sql.metrics.components import Aggregate, Component, UnitValue
+from forme_sql.metrics.components import (
+    Aggregate,
+    Capped,
+    Component,
+    CovariatePart,
+    Percentile,
+    UnitValue,
+)
 from forme_sql.sources.relation import kind_of
 from forme_sql.sources.times import TimeColumn
 from forme_sql.sql.arithmetic import portable
@@ -14,10 +21,12 @@ from forme_sql.sql.contexts import NumberUse, is_column_or_null
 from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.sql.parsing import at_key
 from forme_sql.statement.clocks import Clocks
-from forme_sql.statement.layout import Layout, Variable
+from forme_sql.statement.layout import Layout
 from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.covariates import part_of_covariate
 from forme_sql.statement.stages.events import EventSource
 from forme_sql.statement.stages.status import Exclusion
+from forme_sql.statement.variables import Variable
 from forme_sql.statement.windows import Finished, Window
 
 # Stands for a window's name in SQL that is generated once for all windows. No SQL holds a NUL.
@@ -58,6 +67,8 @@ class UnitValues:
     def variables(self) -> list[Selected]:
         columns = []
         for variable, metric in self._layout.variables.items():
+            if isinstance(variable.component.derivation, Capped | Percentile):
+                continue
             with at_key(self._layout.origin, "metrics", metric):
                 value = self._value(variable)
             if units := variable.units:
@@ -79,6 +90,8 @@ class UnitValues:
     def _value(self, variable: Variable) -> str:
         """An absent unit gets NULL or 0, so it adds nothing to any sum."""
         component, window, value = variable.component, variable.window, variable.component.value
+        if isinstance(component.derivation, CovariatePart):
+            return part_of_covariate(component.derivation)
         if component.is_presence and not value.active_in:
             return "1"
         if component.is_presence:

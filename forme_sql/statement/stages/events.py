@@ -1,6 +1,6 @@
 """One source of events: which of its rows count in which window, and each unit's aggregates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, datetime, timedelta
 
 from sqlglot import exp
@@ -15,7 +15,9 @@ from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
 from forme_sql.statement.stages import Selected, Stage
-from forme_sql.statement.stages.folding import Folding
+from forme_sql.statement.stages.assignments import ASSIGNMENTS
+from forme_sql.statement.stages.covariates import CovariateColumn
+from forme_sql.statement.stages.folding import Folding, RowsStage, UnitJoin
 from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
 from forme_sql.statement.windows import Finished, Window, Windows
 
@@ -47,6 +49,7 @@ class EventSource:
     ) -> None:
         self.source, self.tag, self.table = source, source.block.tag, f"forme_{source.block.tag}"
         self.unit, self.time = f"{self.tag}_unit", clocks.times.get(source.name)
+        self.second_rows = f"{self.table}_rescan_rows"
         self._written_in, self._has_exposures = written_in, has_exposures
         self._clocks, self._timeline = clocks, clocks.timeline
         self._folding = Folding(source.dialect, one_row)
@@ -204,12 +207,34 @@ class EventSource:
                 f"{dialect.name} has no exact MEDIAN aggregate. Compute each unit's median as a "
                 f"column in `{self.source.block.path}.query`, and take its MAX here."
             )
-        if value and value.name not in self._columns:
+        if value:
+            self._read(value)
+        return self._wanted.setdefault((aggregate, window), f"{aggregate.name}_{window.name}")
+
+    def _read(self, value: RowValue) -> None:
+        if value.name not in self._columns:
             bound = self.source.bind(value.node, self._written_in, value.use)
             if self._folding.one_row and value.use == "sum" and kind_of(bound) == "integer":
                 bound = exp.cast(bound, "BIGINT")  # as SUM itself would have
-            self._columns[value.name] = dialect.sql(bound)
-        return self._wanted.setdefault((aggregate, window), f"{aggregate.name}_{window.name}")
+            self._columns[value.name] = self.source.dialect.sql(bound)
+
+    def in_rows(self, value: RowValue, window: Window) -> str:
+        """For `rows_again`: a number of each row, which is NULL outside a window."""
+        self._read(value)
+        return " * ".join(filter(None, (self._mask(window), value.name)))
+
+    def rows_again(self, units: str, carried: list[str]) -> list[Stage]:
+        """In place of `stages`: a second scan, of the analysed units' rows, with no folding."""
+        scan = self._scan(f"{self.table}_rescan")
+        masks = [mask for name, mask in self._folding.masks.items() if name.startswith("in_")]
+        join, columns = UnitJoin(units, "unit_id", True), [Selected(name, name) for name in carried]
+        return [scan, RowsStage(self.second_rows, scan.name, self.unit, join, columns, masks)]
+
+    def read_covariates(self, columns: Sequence[CovariateColumn]) -> None:
+        if columns and self.time:
+            self._select_time()
+        for each in self._folding.covariates(columns, self.unit, self._time if self.time else None):
+            self._select(each)
 
     def read_labels(self, labels: LabelPlan, windows: Windows) -> None:
         by_periods = {window.periods: window for window in (windows.whole, *windows.periods)}
@@ -243,10 +268,14 @@ class EventSource:
                 self.merged[name] = aggregate.merge, parts
             else:
                 self._fold(name, aggregate, window)
-        columns = [Selected(value, name) for name, value in self._columns.items()]
+        scan = self._scan(f"{self.table}_scan")
+        join = UnitJoin(ASSIGNMENTS, "assigned_unit") if self._has_exposures else None
+        return [scan, *self._folding.stages(scan.name, self.unit, self.table, join)]
+
+    def _scan(self, name: str) -> ScanStage:
+        columns = [Selected(value, column) for column, value in self._columns.items()]
         filters = [*self._filters, *self.source.filters(self._written_in)]
-        scan = ScanStage(f"{self.table}_scan", self.source.from_clause(), columns, filters)
-        return [scan, *self._folding.stages(scan.name, self.unit, self.table, self._has_exposures)]
+        return ScanStage(name, self.source.from_clause(), columns, filters)
 
     def _fold(self, name: str, aggregate: Aggregate, window: Window) -> None:
         if (value := aggregate.value) is None:

@@ -1,5 +1,6 @@
 """The two stages that fold any scan into one row a unit, for assignments and events alike."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from sqlglot import exp
 from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.statement.labels import LabelPlan
 from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.covariates import CovariateColumn
 
 
 class Mask(NamedTuple):
@@ -17,6 +19,14 @@ class Mask(NamedTuple):
     condition: Sql
 
 
+class UnitJoin(NamedTuple):
+    """The stage that tells each row of its unit, such as when it was exposed."""
+
+    table: str
+    unit: str
+    only_analysed: bool = False
+
+
 @dataclass(frozen=True)
 class RowsStage(Stage):
     """The rows of a scan, each marked with the windows that it counts in."""
@@ -24,7 +34,7 @@ class RowsStage(Stage):
     template = "rows"
     scan: str
     unit: str
-    needs_exposures: bool
+    join: UnitJoin | None
     columns: list[Selected]
     masks: list[Mask]
 
@@ -86,6 +96,21 @@ class Folding:
         self.fold(name, exp.Min, value, mask)
         self.fold(f"other_{name}", exp.Max, value, mask)
 
+    def covariates(
+        self, columns: Sequence[CovariateColumn], unit: str, time: exp.Expr | None
+    ) -> list[Selected]:
+        """Take each from the unit's first row by `time`, since the variant may touch later ones.
+
+        Returns the columns that the scan must have.
+        """
+        mask = None
+        if columns and time and not self.one_row:
+            first = exp.Window(this=exp.Min(this=time.copy()), partition_by=[exp.column(unit)])
+            mask = self.mask("is_first", time.eq(first))
+        for column in columns:
+            self.fold(column.name, exp.Min, f"{column.name}_in_row", mask)
+        return [Selected(column.value, f"{column.name}_in_row") for column in columns]
+
     def labels(self, plan: LabelPlan, masks: list[str | None], any_of_them: str | None) -> None:
         """Each of a unit's labels, from the rows of its one of `masks`."""
         if plan.code:
@@ -95,8 +120,8 @@ class Folding:
         for name, mask in zip(plan.names, masks, strict=True):
             self.least_and_greatest(name, "coded_label" if plan.code else "label", mask)
 
-    def stages(self, scan: str, unit: str, result: str, needs_exposures: bool) -> list[Stage]:
+    def stages(self, scan: str, unit: str, result: str, join: UnitJoin | None) -> list[Stage]:
         masks = list(self.masks.values())
-        rows = RowsStage(f"{result}_rows", scan, unit, needs_exposures, self.columns, masks)
+        rows = RowsStage(f"{result}_rows", scan, unit, join, self.columns, masks)
         folded = UnitAggregatesStage(result, rows.name, unit, self.aggregates, not self.one_row)
         return [rows, folded]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from forme_sql.sources.relation import Relation
 from forme_sql.sql.dialects import Dialect, Sql
-from forme_sql.statement.layout import Centred
 from forme_sql.statement.packing import MomentColumn
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.scan import ScanStage
+from forme_sql.statement.variables import Centred
 
 # An export that rounds numbers changes this one, which every row carries.
 DIGITS_CHECK = 0.1234567890123456

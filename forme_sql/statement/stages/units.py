@@ -9,6 +9,7 @@ from sqlglot import exp
 from forme_sql.sql.dialects import Sql
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.assignments import ASSIGNMENTS
+from forme_sql.statement.stages.covariates import LevelsStage
 from forme_sql.statement.stages.events import EventSource
 
 
@@ -27,9 +28,12 @@ class UnitsStage(Stage):
     joins: list[Join]
     unit_id: Sql
     merged: list[Selected]
+    levels: list[LevelsStage]
 
 
-def units_stage(events: Sequence[EventSource], has_assignments: bool) -> UnitsStage:
+def units_stage(
+    events: Sequence[EventSource], has_assignments: bool, levels: list[LevelsStage]
+) -> UnitsStage:
     """Join the sources in full, so that a unit which one of them lacks can still be counted.
 
     Aggregates over several periods are merged here. With the sums 3 and NULL in two weeks, a
@@ -40,7 +44,7 @@ def units_stage(events: Sequence[EventSource], has_assignments: bool) -> UnitsSt
     units = [unit for _, unit in tables]
     joins = [Join(*tables[i], first_known(units[:i])) for i in range(1, len(tables))]
     merged = [Selected(_merge(*how), name) for s in events for name, how in s.merged.items()]
-    return UnitsStage("forme_units", tables[0][0], joins, first_known(units), merged)
+    return UnitsStage("forme_units", tables[0][0], joins, first_known(units), merged, levels)
 
 
 def first_known(columns: Sequence[str]) -> Sql:

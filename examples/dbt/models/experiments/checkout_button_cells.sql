@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 3507c1120f01539b #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 896e4a6283d902cf #}
 SELECT
   "experiment",
   "as_of",
@@ -12,6 +12,8 @@ SELECT
   "value",
   "std_error",
   "note",
+  "cap",
+  "capped_units",
   "written_at",
   "forme_format"
 FROM {{ ref('checkout_button_fit') }}

@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 15a406c082f634e1 #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. fd32795a97358fc8 #}
 SELECT
   "experiment",
   "as_of",
@@ -16,6 +16,7 @@ SELECT
   "alpha",
   "sequential",
   "partial",
+  "variance_removed",
   "written_at",
   "forme_format"
 FROM {{ ref('checkout_button_fit') }}

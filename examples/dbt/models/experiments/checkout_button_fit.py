@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. f278b3e7d0452654
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 8d30a374e6b7ea0c
 # fmt: off
 from datetime import UTC, datetime
 
@@ -84,6 +84,8 @@ COLUMNS = {
     'group': 'TEXT',
     'units': 'BIGINT',
     'value': 'DOUBLE',
+    'cap': 'DOUBLE',
+    'capped_units': 'BIGINT',
     'better': 'TEXT',
     'verdict': 'TEXT',
     'reason': 'TEXT',
@@ -95,6 +97,7 @@ COLUMNS = {
     'alpha': 'DOUBLE',
     'sequential': 'BOOLEAN',
     'partial': 'BOOLEAN',
+    'variance_removed': 'DOUBLE',
 }
 
 

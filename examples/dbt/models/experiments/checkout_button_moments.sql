@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 0760cadc9cc12b61 #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. fd270452cbc5b771 #}
 {{ config(materialized='table') }}
 {% if execute and target.type in ['bigquery', 'databricks', 'postgres', 'redshift', 'snowflake', 'spark', 'trino'] %}
   {{ exceptions.raise_compiler_error(
@@ -87,6 +87,7 @@ WITH forme_assignments_scan AS (
     CASE WHEN unknown_label IS NOT NULL AND (other_label_1 > 0) THEN 1 ELSE 0 END AS has_listed_label_too,
     COALESCE(unit_count_rows_p1, 0) + COALESCE(unit_count_rows_p2, 0) AS unit_event_rows,
     COALESCE(events_missing_time, 0) AS unit_rows_missing_time,
+    COALESCE(CASE WHEN events_unit IS NOT NULL THEN 1 END, 0) AS unit_events_units,
     CASE WHEN unit_count_rows_p1 > 0 THEN 1 ELSE 0 END + CASE WHEN unit_count_rows_p2 > 0 THEN 2 ELSE 0 END AS presence_pattern,
     CAST(CASE WHEN unit_count_rows_p1 > 0 THEN 1 ELSE 0 END AS DOUBLE) AS present_p1,
     CAST(CASE WHEN unit_count_rows_p2 > 0 THEN 1 ELSE 0 END AS DOUBLE) AS present_p2,
@@ -116,6 +117,7 @@ SELECT
   CASE group_number WHEN 1 THEN 'TC' WHEN 2 THEN 'CT' END AS group_name,
   SUM(unit_event_rows) AS event_rows,
   SUM(unit_rows_missing_time) AS rows_missing_time,
+  SUM(unit_events_units) AS events_units,
   COALESCE(SUM(present_p1), 0) AS total_present_p1,
   COALESCE(SUM(present_p2), 0) AS total_present_p2,
   COALESCE(SUM(present_p1 * present_p2), 0) AS present_p1_x_present_p2,

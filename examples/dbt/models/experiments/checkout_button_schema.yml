@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. f1070ad522165d81
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 567e32882cb8c002
 version: 2
 
 models:
@@ -130,6 +130,10 @@ models:
         description: The value's standard error.
       - name: note
         description: Why a number is missing, or what to know about it.
+      - name: cap
+        description: What each unit's total was held to. NULL with no cap.
+      - name: capped_units
+        description: How many units had a total above the cap.
       - name: written_at
         description: When the result was written.
       - name: forme_format
@@ -170,6 +174,8 @@ models:
         description: Whether intervals and p-values stay valid however often they are read.
       - name: partial
         description: Whether the experiment was still running.
+      - name: variance_removed
+        description: The fraction of the variance that covariates removed.
       - name: written_at
         description: When the result was written.
       - name: forme_format

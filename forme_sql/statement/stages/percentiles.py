@@ -1,0 +1,80 @@
+"""Percentile metrics: each cell's percentile, and then what each unit adds to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from forme_sql.metrics.components import Percentile, RowValue
+from forme_sql.sql.dialects import Dialect, Sql
+from forme_sql.sql.parsing import at_key
+from forme_sql.statement.layout import Layout
+from forme_sql.statement.stages import Selected, Stage
+from forme_sql.statement.stages.events import EventSource
+from forme_sql.statement.stages.quantiles import Quantiles
+
+
+@dataclass(frozen=True)
+class InfluenceStage(Stage):
+    """The units, with what each adds to the percentiles of its cells."""
+
+    template = "influence"
+    units: str
+    values: str
+    quantiles: str
+    cell: list[str]
+    by_segment: bool
+    columns: list[Selected]
+
+
+def percentile_stages(
+    layout: Layout,
+    units: str,
+    cell: list[str],
+    read_again: Callable[[str], EventSource],
+    dialect: Dialect,
+) -> list[Stage]:
+    """Find each percentile within each cell, and turn it into a number for each unit.
+
+    Args:
+        units: The stage that has a row for each unit, in each segment.
+        cell: Its columns that say which cell a unit is in. None of them is NULL.
+        read_again: Gives a fresh reader of a source, for a percentile over rows.
+
+    Where a cell's median is 200 and the value moves by 500 with the share below it, a row below
+    the median adds 200 - 500 / 2, and one above it 200 + 500 / 2.
+    """
+    quantiles, columns = Quantiles("forme_percentile", dialect), []
+    readers: dict[str, EventSource] = {}
+    counts: dict[str, None] = {}
+    for variable, metric in layout.variables.items():
+        if not isinstance(how := variable.component.derivation, Percentile):
+            continue
+        if isinstance(how.of, RowValue):
+            reader = readers[how.of.source] = readers.get(how.of.source) or read_again(
+                how.of.source
+            )
+            # The count is 0 for a unit whose window has not ended.
+            count = variable._replace(component=how.count).name
+            counts[count] = None
+            with at_key(layout.origin, "metrics", metric):
+                value = f"CASE WHEN {count} > 0 THEN {reader.in_rows(how.of, variable.window)} END"
+            target = quantiles.want(reader.second_rows, value, how.level)
+        else:
+            target = quantiles.want(units, variable._replace(component=how.of).name, how.level)
+        function, part = ("SUM", "influence") if how.part == "value" else ("MAX", "is_tied")
+        total = Sql(f"{function}(CASE WHEN target = {target} THEN {part} END)")
+        columns.append(Selected(total, variable.name))
+    if not columns:
+        return []
+    carried = ["unit_id", "status", *cell, *counts]
+    stages = [stage for each in readers.values() for stage in each.rows_again(units, carried)]
+    values, histogram, found = quantiles.stages(cell, ["unit_id"])
+    influence = InfluenceStage(
+        "forme_percentile_units",
+        units,
+        values.name,
+        found.name,
+        cell,
+        bool(layout.segments),
+        columns,
+    )
+    return [*stages, values, histogram, found, influence]
