@@ -74,7 +74,7 @@ def test_skewness_asks_for_25_units_for_each_squared_unit_of_it():
     assert (
         f"300 units in a group: the interval needs about {round(needed, -1):.0f} " in check.message
     )
-    assert "LEAST" in check.message
+    assert "cap: p99" in check.message
     assert skewness_of(np.repeat(quantiles, 2 * int(needed / 300 + 1)))[0].status == "passed"
     assert skewness_of(np.repeat(np.minimum(quantiles, 5), 2))[0].status == "passed"
 
