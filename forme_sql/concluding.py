@@ -19,14 +19,14 @@ def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
     partial = experiment.partial or spec.timeline.ends_after(datetime.now(UTC))
     complete = len(design.experiment_periods) == len(spec.timeline.experiment)
     name = _design_name(spec, design, complete)
-    rows = _find(spec, experiment, complete)
+    rows = _find(spec, experiment, complete, has_ended=bool(spec.timeline.end) and not partial)
     return Result(
         experiment=spec.name,
         design=name,
         method=spec.method,
         alpha=spec.alpha,
         correction=spec.correction,
-        sequential=spec.sequential,
+        sequential=bool(spec.sequential),
         as_of=experiment.as_of.isoformat() if experiment.as_of else None,
         partial=partial,
         units=Units(
@@ -67,12 +67,22 @@ def _design_name(spec: Spec, design: Design, complete: bool) -> DesignName:
     return spec.design or name
 
 
-def _find(spec: Spec, experiment: Experiment, complete: bool) -> ResultRows:
+def _find(spec: Spec, experiment: Experiment, complete: bool, has_ended: bool) -> ResultRows:
     metrics = [Metric(name, metric.better) for name, metric in spec.metrics.items()]
     design, breakdowns = experiment.design, experiment.breakdowns
+    is_hybrid = spec.sequential == "hybrid"
 
     def under(model: ModelName | None) -> ResultRows:
-        settings = Settings(spec.method, model, spec.alpha, spec.correction, spec.sequential)
+        settings = Settings(
+            method=spec.method,
+            model=model,
+            alpha=spec.alpha,
+            correction=spec.correction,
+            sequential=bool(spec.sequential) and not (is_hybrid and has_ended),
+            planned_units=spec.planned_units,
+            halves_alpha=is_hybrid,
+            inference=spec.inference,
+        )
         return analyze_moments(design, metrics, breakdowns, settings, experiment.findings)
 
     try:

@@ -9,6 +9,7 @@ DesignName = Literal["ab", "cuped", "parallel", "crossover", "rerandomized", "cu
 Method = Literal["robust", "paper", "stratified", "precision"]
 ModelName = Literal["ttest", "cuped", "common_effect", "by_period", "carryover"]
 Correction = Literal["none", "holm", "bh"]
+Inference = Literal["auto", "normal", "permutation"]
 Better = Literal["higher", "lower"]
 
 # These need moments split by presence pattern.

@@ -6,6 +6,7 @@ Axes, in order:
 - G, groups, as in `Design.groups`.
 - K, presence patterns, or the phases of a ramp; one where the statement split by neither.
 - W, windows, as in `Moments.windows`.
+- B, buckets: hashed sets of each group's units, for a permutation test.
 - V, variables: each is one component in one window, and 0 for a unit that is absent there.
 """
 
@@ -82,6 +83,20 @@ class Moments:
     by_phase: bool = False  # K is the phases of a ramp, within which units are compared
     # (S, G, W, 3), by `TIED`, `CAP` and `CAPPED`. None stands for zeros.
     remarks: Array | None = None
+    # (S, B, V + 1, V + 1): each bucket's products, with the constant 1 as a last variable. So they
+    # hold its sums and its units too. None where the statement had no buckets.
+    buckets: Array | None = None
+    bucket_groups: tuple[int, ...] = ()  # (B,)
 
     def remark(self, which: int) -> Array:
         return np.zeros(self.null_cells.shape) if self.remarks is None else self.remarks[..., which]
+
+
+def with_constant(units: Array, sums: Array, products: Array) -> Array:
+    """(..., V + 1, V + 1): the products, with the constant 1 as a last variable."""
+    size = sums.shape[-1] + 1
+    gram = np.empty((*units.shape, size, size))
+    gram[..., :-1, :-1] = products
+    gram[..., -1, :-1] = gram[..., :-1, -1] = sums
+    gram[..., -1, -1] = units
+    return gram

@@ -38,7 +38,7 @@ SOURCE = (
 KEYS = {
     "Spec": "name unit control events assignments groups periods metrics segments timezone dialect "
     "design method model alpha correction sequential sources library start end lookback "
-    "ramp covariates",
+    "ramp covariates planned_units inference",
     "PhaseSpec": "start shares",
     "Events": f"{SOURCE} time period variant one_row_per_unit",
     "Assignments": f"{SOURCE} group variant period time",

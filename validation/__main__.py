@@ -22,13 +22,14 @@ from validation import (
     rolling,
     sequential,
     small_samples,
+    tails,
     verdicts,
     workflow,
 )
 from validation.runs import RUNS, Table
 
 DOCS = Path(__file__).parent.parent / "docs"
-NEED_PURCHASES = {"retail", "traffic", "bootstrap", "covariates"}
+NEED_PURCHASES = {"retail", "traffic", "bootstrap", "covariates", "tails"}
 
 
 def _studies(
@@ -52,7 +53,8 @@ def _studies(
         "caps": lambda: percentiles.caps(runs),
         "useless-covariates": lambda: covariates.useless(runs),
         "covariates": lambda: covariates.savings(path) if path else [],
-        "sequential": lambda: sequential.study(runs),
+        "tails": lambda: tails.study(2 * runs, tails.cases(purchases())) + tails.widths(runs // 4),
+        "sequential": lambda: sequential.study(2 * runs),
         "power": lambda: power.study(runs),
     }
 

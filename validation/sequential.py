@@ -9,7 +9,7 @@ from forme_sql.design import Design
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.inference import infer, sequential_z
+from forme_sql.stats.inference import PLANNED_UNITS, infer, sequential_z
 from validation.population import Population
 from validation.runs import Table, assign, repeat, seeded
 from validation.units import add, make_design, per_assigned, stack
@@ -56,15 +56,19 @@ CASES: dict[str, Callable[[int], Looks]] = {
 
 def study(runs: int) -> list[Table]:
     header = ["experiment", "ever significant", "with `sequential: true`", "width at the last look"]
-    table = Table("sequential", header, runs)
+    table = Table("sequential", [*header, "with `hybrid`", "its final width"], runs)
     for name, looks in CASES.items():
-        ever = np.zeros((2, runs), dtype=bool)
+        ever = np.zeros((3, runs), dtype=bool)
         widths: list[Array] = []
         for day, (design, moments) in enumerate(looks(runs), start=1):
             fitter, widths = Fitter(design, moments), []
             fit = fitter.fit("cuped" if design is CUPED else "common_effect")
-            for row, units in enumerate([None, moments.units.sum(axis=(1, 2))]):
-                low, high, p_values = infer(fit, 0.05, units)
+            progress = moments.units.sum(axis=(1, 2)) / PLANNED_UNITS
+            # The last day is looked at twice: as one more day, and then as the end.
+            ever[2] |= infer(fit, 0.05, progress, tests=2).p_values[:, 0] < 0.05
+            final = infer(fit, tests=2)
+            for row, sequential in enumerate([None, progress]):
+                low, high, p_values = infer(fit, 0.05, sequential)
                 ever[row] |= p_values[:, 0] < 0.05
                 widths.append(high - low)
                 label = name + ", sequential" * row
@@ -73,11 +77,15 @@ def study(runs: int) -> list[Table]:
         table.add_rate(ever[0], low=0.15)
         table.add_rate(ever[1], high=0.05)
         table.add_text(f"{np.median(widths[1] / widths[0]):.2f}×")
+        table.add_rate(ever[2] | (final.p_values[:, 0] < 0.05), high=0.05)
+        table.add(float(np.median((final.high - final.low) / widths[0])), ".3f", high=1.15)
     return [table, _widths(runs)]
 
 
 def _widths(runs: int) -> Table:
     sizes = np.logspace(2, 8, 7)
     table = Table("sequential-width", ["units", *(f"{size:,.0f}" for size in sizes)], runs)
-    table.start("width", *(f"{z / ndtri(0.975):.2f}×" for z in sequential_z(0.05, sizes)))
+    table.start(
+        "width", *(f"{z / ndtri(0.975):.2f}×" for z in sequential_z(0.05, sizes / PLANNED_UNITS))
+    )
     return table

@@ -174,7 +174,7 @@ def traffic(result: Analysis) -> str | None:
 
 
 def adjustments(result: Analysis) -> list[tuple[str, str]]:
-    """What caps and covariates did, as leads and sentences."""
+    """What caps, permutation and covariates did, as leads and sentences."""
     said, cells = [], (c for c in result.cells if c.cap and c.segment is None and c.variant)
     by_metric: dict[str, list[Cell]] = {}
     for cell in cells:
@@ -185,6 +185,15 @@ def adjustments(result: Analysis) -> list[tuple[str, str]]:
         touched = sum(cell.capped_units or 0 for cell in own)
         noun = "unit" if len({cell.period for cell in own}) == 1 else "unit's period"
         said.append((f"Cap for {metric}:", f"{ends}, which touched {counted(touched, noun)}."))
+    if permuted := list(
+        dict.fromkeys(e.metric for e in result.estimates if e.inference != "normal")
+    ):
+        said.append(
+            (
+                f"Intervals{scope(result, permuted)}:",
+                "from permuted buckets of units, which allow for skew.",
+            )
+        )
     removed = {d.metric: x for d in result.decisions if (x := d.variance_removed) is not None}
     if removed:
         shares = [f"{formats.percent(share)} for {metric}" for metric, share in removed.items()]

@@ -12,7 +12,7 @@ from forme_sql.moments import Moments
 from forme_sql.planning.designs import Candidate, candidates, own_design
 from forme_sql.planning.goal import read_shares
 from forme_sql.planning.history import as_history, most_buckets, read_history
-from forme_sql.planning.splits import buckets_by_group, deal, regroup
+from forme_sql.planning.splits import buckets_by_group, deal, regroup, with_buckets
 from forme_sql.results.false_positives import FalsePositives, Rate
 from forme_sql.results.plan import PlannedDesign
 from forme_sql.sources.opening import open_sources
@@ -22,7 +22,8 @@ from forme_sql.statement.layout import Layout
 from forme_sql.stats.batches import MOST_NUMBERS, batch
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import infer
-from forme_sql.stats.skewness import CAPPED
+from forme_sql.stats.permutation import null_quantiles
+from forme_sql.stats.skewness import CAPPED, check_skewness, to_permute
 from forme_sql.warehouses.base import QueryOptions
 
 _FEWEST_BUCKETS = 8  # in a group
@@ -81,7 +82,7 @@ def check_false_positives(
     for start in range(0, splits, step):
         member = deal(counts, min(step, splits - start), random)
         for metric, moments in history.metrics.items():
-            p_values[metric] += _p_values(candidate, regroup(moments, member), loaded)
+            p_values[metric] += _p_values(candidate, moments, member, loaded)
     rates = [
         _rate(metric, p_values[metric], moments, candidate, loaded)
         for metric, moments in history.metrics.items()
@@ -109,16 +110,23 @@ def _stated_design(spec: Spec, designs: Mapping[PlannedDesign, Candidate]) -> Pl
     return own_design(spec).name(spec.has_baseline)
 
 
-def _p_values(candidate: Candidate, by_split: Moments, spec: Spec) -> list[Array]:
-    """(splits, treatments), in parts: the p-values that verdicts would rest on."""
-    design, model = candidate
+def _p_values(candidate: Candidate, by_bucket: Moments, member: Array, spec: Spec) -> list[Array]:
+    """(splits, treatments), in parts: the verdicts' p-values, with the effects' signs."""
+    (design, model), by_split = candidate, regroup(by_bucket, member)
     if not candidate.suits(by_split.windows):
         return []
+    if spec.may_permute:
+        (first,) = check_skewness(Fitter(design, regroup(by_bucket, member[:1])), [""])
+        if first.is_lopsided or spec.inference == "permutation":
+            by_split = with_buckets(by_split, by_bucket, member, design)
     parts = []
-    for _, moments in batch({"": by_split}):
+    for keys, moments in batch({"": by_split}):
         fitter = Fitter(design, moments, spec.method)
+        permuted = to_permute(fitter, check_skewness(fitter, [""] * len(keys)), spec.inference)
+        fit, quantiles = fitter.fit(model), null_quantiles(fitter, model, permuted)
         effects = [term.kind == "effect" for term in fitter.models[model].terms]
-        parts.append(infer(fitter.fit(model)).p_values[:, effects])
+        p_values = infer(fit, null_quantiles=quantiles).p_values
+        parts.append(np.copysign(p_values, fit.estimates)[:, effects])
     return parts
 
 
@@ -130,12 +138,14 @@ def _rate(
     if by_bucket.faults[0] or not tested.any():
         why = by_bucket.faults[0] or (_NO_TEST if parts else candidate.lack)
         return Rate(metric, None, None, None, 0, None, why)
-    rate, splits = float((p_values[tested] < alpha).mean()), int(tested.any(axis=1).sum())
+    is_false, splits = np.abs(p_values[tested]) < alpha, int(tested.any(axis=1).sum())
+    is_fall = np.signbit(p_values[tested])
+    rate, rises, falls = (float((is_false & side).mean()) for side in (True, ~is_fall, is_fall))
     low, high = _interval(rate, splits, by_bucket.units.shape[1], alpha)
     note = _FEW_TESTS if splits < len(p_values) else None
     if low > alpha:
         note = _remedies(candidate, spec)
-    return Rate(metric, rate, low, high, splits, low <= alpha, note)
+    return Rate(metric, rate, low, high, splits, low <= alpha, note, rises, falls)
 
 
 def _remedies(candidate: Candidate, spec: Spec) -> str:

@@ -15,10 +15,10 @@ from uuid import UUID
 
 from forme_sql import limits
 from forme_sql.errors import FormeError, quote_list
-from forme_sql.planning.hashing import DRAWS, draw
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
 from forme_sql.spec.values import label_text
+from forme_sql.sql.hashing import DRAWS, draw
 
 log = logging.getLogger("forme_sql")
 

@@ -14,7 +14,6 @@ from forme_sql.formula import Array
 from forme_sql.measuring import take_moments
 from forme_sql.moments import Moments
 from forme_sql.planning.days import Pace, find_pace
-from forme_sql.planning.hashing import digest_node, draw_node
 from forme_sql.reading.account import take_account
 from forme_sql.reading.breakdowns import read_overall
 from forme_sql.reading.experiment import check_data
@@ -22,6 +21,7 @@ from forme_sql.results.analysis import Query
 from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
 from forme_sql.spec.rules import check_measurable
+from forme_sql.sql.hashing import digest_node, draw_node
 from forme_sql.statement.layout import Layout
 from forme_sql.statement.packing import most_rows
 from forme_sql.stats.findings import Severity

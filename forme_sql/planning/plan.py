@@ -21,6 +21,7 @@ from forme_sql.spec.model import Spec
 from forme_sql.stats.batches import batch
 from forme_sql.stats.findings import Severity
 from forme_sql.stats.fitter import Fitter
+from forme_sql.stats.inference import PLANNED_UNITS
 from forme_sql.stats.power import PlannedTest
 from forme_sql.stats.skewness import CAPPED, check_skewness
 from forme_sql.warehouses.base import QueryOptions
@@ -63,7 +64,8 @@ def plan(
         goal = goal._replace(units=goal.units or history.units)
     steady = designs["ab"].design
     tests = len(loaded.metrics) * len(steady.treatments) if loaded.correction != "none" else 1
-    test = PlannedTest(loaded.alpha / tests, loaded.sequential)
+    alpha = loaded.alpha / tests / (2 if loaded.sequential == "hybrid" else 1)
+    test = PlannedTest(alpha, loaded.sequential is True, loaded.planned_units or PLANNED_UNITS)
     by_metric = list(Planner(designs, goal, test, loaded.method).plan(history.metrics).values())
     if not (planned := [each.needs for each in by_metric if each.needs[0].units]):
         reasons = (
@@ -118,7 +120,7 @@ def _skewed(design: Design, metrics: Mapping[str, Moments]) -> Iterator[str]:
     skewed = [
         finding.metric or ""
         for keys, moments in batch(metrics)
-        for finding, _ in check_skewness(Fitter(design, moments), [name for name, _ in keys])
+        for finding, *_ in check_skewness(Fitter(design, moments), [name for name, _ in keys])
         if finding.severity > Severity.NONE
     ]
     if skewed:

@@ -8,7 +8,7 @@ import numpy as np
 
 from forme_sql.errors import quote_list
 from forme_sql.formula import Array
-from forme_sql.moments import Centring, Moments
+from forme_sql.moments import Centring, Moments, with_constant
 from forme_sql.reading.output import StatementOutput
 from forme_sql.statement.layout import ABSENT, MetricLayout
 from forme_sql.stats.settings import Breakdown
@@ -57,12 +57,34 @@ def _read_breakdown(
     where = [place[labels[row]] for row in rows], [group_of_row[row] for row in rows]
     totals = _add_up(output, rows, where, (len(values), groups))
     stages = sum(i < periods for i in layout.timeline.experiment)
-    metrics = {
-        name: _moments(_so_far(metric, periods, stages), totals)
-        for name, metric in layout.metrics.items()
-    }
+    begun = {name: _so_far(metric, periods, stages) for name, metric in layout.metrics.items()}
+    metrics = {name: _moments(metric, totals) for name, metric in begun.items()}
+    if layout.may_permute and "bucket" in output.columns and not number:
+        by_bucket, bucket_groups = _by_bucket(output, rows, where[1])
+        for name, metric in begun.items():
+            gram = _gram(metric, by_bucket)
+            metrics[name] = replace(metrics[name], buckets=gram, bucket_groups=bucket_groups)
     presence = _moments(_so_far(layout.presence, periods, stages), totals)
     return Breakdown([None, *layout.segments][number], tuple(values), metrics, presence)
+
+
+def _by_bucket(
+    output: StatementOutput, rows: list[int], groups: list[int]
+) -> tuple[_Totals, tuple[int, ...]]:
+    """Totals with a bucket in each group's place, and the group that each is of."""
+    # Listed groups may have been merged since, and each has buckets of its own.
+    keys = [np.array(groups), *(output.columns.counts(n)[rows] for n in ("group_number", "bucket"))]
+    buckets, places = np.unique(np.column_stack(keys), axis=0, return_inverse=True)
+    where = [0] * len(rows), places.ravel().tolist()
+    return _add_up(output, rows, where, (1, len(buckets))), tuple(map(int, buckets[:, 0]))
+
+
+@np.errstate(all="ignore")
+def _gram(metric: MetricLayout, by_bucket: _Totals) -> Array:
+    values = by_bucket.values
+    units = by_bucket.units if metric.units is None else values[..., metric.units]
+    parts = units, values[..., metric.sums], values[..., metric.products]
+    return with_constant(*(part.sum(axis=2) for part in parts))
 
 
 def _add_up(

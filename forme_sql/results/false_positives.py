@@ -16,6 +16,9 @@ class Rate(NamedTuple):
     splits: int  # those that gave a p-value
     passed: bool | None  # the interval does not lie above alpha
     note: str | None
+    # The two tails, which add up to the rate.
+    false_rises: float | None = None
+    false_falls: float | None = None
 
 
 @dataclass(frozen=True)

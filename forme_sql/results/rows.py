@@ -72,6 +72,7 @@ class Estimate(NamedTuple):
     p_adjusted: float | None
     headline: bool
     note: Notes | None
+    inference: Literal["normal", "permutation"] = "normal"
 
 
 class Cell(NamedTuple):

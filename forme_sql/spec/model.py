@@ -17,6 +17,7 @@ from forme_sql.design import (
     Correction,
     DesignName,
     Group,
+    Inference,
     Method,
     ModelName,
     Period,
@@ -40,11 +41,12 @@ from forme_sql.spec.values import (
     WindowEnds,
     Zone,
     duration,
+    flag_or_hybrid,
 )
 
 _STATEMENTS_WORDS = {
     *("assigned", "breakdowns", "centred", "components", "moments", "parts", "row", "segments"),
-    *("capped", "unit", "units"),
+    *("buckets", "capped", "unit", "units"),
 }
 TimeFormat = Literal["date", "epoch_s", "epoch_ms", "epoch_us", "yyyymmdd"]
 
@@ -235,8 +237,12 @@ class Spec(_Block):
     """The false-positive rate; intervals cover 1 - alpha."""
     correction: Correction = "none"
     """Adjusts the headline p-values for their number."""
-    sequential: bool = False
-    """Intervals and p-values that stay valid however often they are looked at."""
+    sequential: Annotated[bool | Literal["hybrid"], BeforeValidator(flag_or_hybrid)] = False
+    """Intervals that stay valid however often they are read. `hybrid` narrows them at the end."""
+    planned_units: int | None = Field(None, ge=10, le=10**12)
+    """The number of units at which a sequential interval is to be tightest."""
+    inference: Inference = "auto"
+    """Where intervals come from. `auto` permutes buckets of units where a metric is skewed."""
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
@@ -326,6 +332,12 @@ class Spec(_Block):
     def has_baseline(self) -> bool:
         periods, metrics = self.timeline.periods, self.metrics.values()
         return any(p.role == "baseline" for p in periods) or any(m.baseline for m in metrics)
+
+    @property
+    def may_permute(self) -> bool:
+        """Permutation has no way with phases, or with the far tails that sequential tests read."""
+        is_ruled_out = self.ramp or self.sequential or self.method == "paper"
+        return self.inference != "normal" and not is_ruled_out
 
     def covariates_of(self, metric: str) -> list[str]:
         named = dict.fromkeys([*self.covariates, *self.metrics[metric].covariates])

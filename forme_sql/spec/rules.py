@@ -67,6 +67,16 @@ def check_analysable(spec: Spec) -> None:
     check_measurable(spec)
     if spec.control is None:
         raise error(("control",), "this key is missing. Give the control variant's label.")
+    if spec.inference == "permutation":
+        others = {
+            "`ramp`": spec.ramp,
+            "`sequential`": spec.sequential,
+            "`paper`": spec.method == "paper",
+        }
+        for other in (name for name, is_set in others.items() if is_set):
+            raise error(
+                ("inference",), f"permutation does not go with {other}. Remove one of them."
+            )
     if spec.ramp and spec.method in PATTERN_METHODS:
         raise error(("method",), f"`{spec.method}` does not allow for a `ramp`. Use `robust`.")
     if not spec.assignments and not spec.labelling.names:

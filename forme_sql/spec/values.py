@@ -12,6 +12,8 @@ from pydantic import (
     BeforeValidator,
     PlainSerializer,
     PlainValidator,
+    TypeAdapter,
+    ValidationError,
     WithJsonSchema,
 )
 
@@ -90,6 +92,13 @@ def _boundary_or_duration(value: object) -> datetime | str:
 
 def _spelled(end: datetime | str) -> str:
     return end if isinstance(end, str) else end.isoformat()
+
+
+def flag_or_hybrid(value: object) -> object:
+    try:
+        return value if value == "hybrid" else TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        raise ValueError(f"expected true, false or hybrid, and found {value!r:.60}.") from None
 
 
 def _cap(text: str) -> str:

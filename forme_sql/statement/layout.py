@@ -87,6 +87,7 @@ class Layout:
         self.timeline, self.labelling, self.segments = spec.timeline, spec.labelling, spec.segments
         self.sources = {name: use.block for name, use in sources_in_use(spec, written_in).items()}
         self.assignments = spec.assignments_block
+        self.may_permute = spec.may_permute
         self.has_windows = any(metric.window for metric in spec.metrics.values())
         self.origin, self.written_in, self.short_names = spec.origin, written_in, short_names
         self.windows, self._centrings = Windows(self.timeline), centrings or {}

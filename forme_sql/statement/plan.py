@@ -21,6 +21,7 @@ from forme_sql.statement.packing import most_rows, named_columns, packed_columns
 from forme_sql.statement.segments import find_segments
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.assignments import ASSIGNMENTS, assignment_stages
+from forme_sql.statement.stages.buckets import buckets_stage, count_buckets
 from forme_sql.statement.stages.caps import CappedStage, cap_stages
 from forme_sql.statement.stages.components import ComponentsStage, SegmentColumn, UnitValues
 from forme_sql.statement.stages.covariates import CovariateColumn, LevelsStage, find_covariates
@@ -46,6 +47,8 @@ from forme_sql.statement.stages.units import UnitsStage, units_stage
 _CHEAP_PATTERN_PERIODS = 6
 # Room for a unit's columns that no stage lists, such as its id and its status.
 _OTHER_COLUMNS = 24
+# Past these, the output by bucket would be slow to fetch, and intervals are t intervals.
+_MOST_BUCKET_ROWS, _MOST_BUCKET_VALUES = 20_000, 5_000_000
 
 # For a history, which has no labels: the SQL of `unit_id` that numbers its buckets.
 Buckets = Callable[[Layout], exp.Expr]
@@ -153,7 +156,17 @@ class _Planner:
         )
         if layout.centred:
             stages.append(centred_stage(stages[-1].name, layout.centred, self.dialect))
+        if self._has_buckets():
+            units, has_segments = stages[-1].name, bool(layout.segments)
+            stages.append(buckets_stage(units, layout.labelling, has_segments, self.dialect))
         return [*stages, self._moments(stages)]
+
+    def _has_buckets(self) -> bool:
+        layout = self.layout
+        patterns = 2 ** len(layout.timeline.periods) if self.has_patterns else 1
+        rows = sum(count_buckets(layout.labelling)) * patterns
+        fits = rows <= _MOST_BUCKET_ROWS and rows * len(layout.moments) <= _MOST_BUCKET_VALUES
+        return layout.may_permute and fits and not self.is_history
 
     def _reader(self, name: str) -> EventSource:
         return EventSource(
@@ -314,6 +327,7 @@ class _Planner:
                 *["presence_pattern"] * self.has_patterns,
                 *self.groups.keys,
                 *self.timing.keys,
+                *["bucket"] * self._has_buckets(),
             ],
             hidden_keys=self.groups.hidden_keys,
             totals=totals,

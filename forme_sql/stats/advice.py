@@ -18,6 +18,10 @@ from forme_sql.stats.models import whole_window, with_role
 
 # An interval narrower by this share is worth a word.
 NOTABLE = 0.1
+NOT_PERMUTED = (
+    "Buckets could not be permuted, so these are t intervals. The moments may have been stored "
+    "without them, or have too many periods, metrics or groups, or groups far from their shares."
+)
 CONFOUNDED = (
     "This design cannot tell carry-over from an effect that changes with time, so none is "
     "estimated. The first period's effect in by_period is free of it."

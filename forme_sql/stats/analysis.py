@@ -20,7 +20,7 @@ from forme_sql.stats.randomization import check_sample_ratio
 from forme_sql.stats.rows import Subject, cell_rows, estimate_rows, to_lists
 from forme_sql.stats.segments import check_segment_balance, check_segment_effects, effect_figures
 from forme_sql.stats.settings import Breakdown, Metric, Settings
-from forme_sql.stats.skewness import Skewness, check_skewness
+from forme_sql.stats.skewness import Skewness, check_skewness, to_permute
 from forme_sql.stats.workflow import Choices, choose_model, reach_verdict, require_models
 
 
@@ -64,7 +64,7 @@ class _Overall:
     def all_findings(self, alpha: float) -> Iterator[Finding]:
         yield from self.findings
         if self.skewness:
-            finding, exact = self.skewness
+            finding, exact, *_ = self.skewness
             unsupported = [
                 Comparison(self.metric.name, treatment)
                 for treatment, p_value in exact.items()
@@ -115,6 +115,8 @@ def analyze_moments(
         rows.cells.extend(each.cells)
         rows.decisions.extend(_decide(each, t, failures, settings) for t in design.treatments)
     choices = {name: each.choices for name, each in overall.items()}
+    if settings.inference == "permutation" and any(r.inference == "normal" for r in rows.estimates):
+        rows.advice.append(advice.NOT_PERMUTED)
     for breakdown in segments:
         findings += _add_segment(rows, design, breakdown, choices, settings, len(segments))
     rows.checks.extend(finding.as_row() for finding in (*findings, *of_the_data))
@@ -136,12 +138,15 @@ def _analyze_overall(
         subjects = [Subject(name, None, None) for name in names]
         found = check_metrics(fitter, names, len(metrics), settings.model in fitter.models)
         skewness = check_skewness(fitter, names)
+        permuted = to_permute(fitter, skewness, settings.inference)
+        for s in np.flatnonzero(permuted).tolist():
+            skewness[s] = skewness[s]._replace(finding=skewness[s].if_permuted)
         units_used = check_units_used(fitter, names, len(metrics), everyone.presence)
         choices = [
             {t: choose_model(fitter.models, each, t, settings.model) for t in design.treatments}
             for each in found
         ]
-        estimates = estimate_rows(fitter, subjects, choices, settings)
+        estimates = estimate_rows(fitter, subjects, choices, settings, permuted)
         cells = cell_rows(fitter, subjects)
         gains = advice.stratified_gain(fitter, [c[design.treatments[0]].model for c in choices])
         headlines = {choice.model for each in choices for choice in each.values()}

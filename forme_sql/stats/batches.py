@@ -19,8 +19,11 @@ class Batch(NamedTuple):
 
 
 def arrays_of(moments: Moments) -> list[str]:
-    """The names of its arrays, all of which begin with the axes S and G."""
-    return [*ARRAYS, *["remarks"] * (moments.remarks is not None)]
+    """The names of its arrays, all of which have the slices as their first axis."""
+    return [
+        *ARRAYS,
+        *(name for name in ("remarks", "buckets") if getattr(moments, name) is not None),
+    ]
 
 
 def most_slices(moments: Moments) -> int:
@@ -37,7 +40,7 @@ def batch(metrics: Mapping[str, Moments]) -> Iterator[Batch]:
             moments.patterns,
             moments.sums.shape[1:],
             own,
-            moments.remarks is None,
+            *arrays_of(moments),
         )
         alike.setdefault(shape, []).append(name)
     for names in alike.values():

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from forme_sql.formula import Array
-from forme_sql.moments import Centring, Moments
+from forme_sql.moments import Centring, Moments, with_constant
 from forme_sql.stats.batches import batch
 from forme_sql.stats.cells import measure
 from forme_sql.stats.linalg import invert, widen
@@ -42,10 +42,8 @@ def find_centring(moments: Moments) -> Centring | None:
 
     # The constant 1 is the last variable.
     size = moments.sums.shape[-1]
-    gram = np.empty((size + 1, size + 1))
-    gram[:-1, :-1] = moments.products.sum(axis=(0, 1, 2))
-    gram[-1, :-1] = gram[:-1, -1] = moments.sums.sum(axis=(0, 1, 2))
-    gram[-1, -1] = moments.units.sum()
+    parts = moments.units, moments.sums, moments.products
+    gram = with_constant(*(np.asarray(part.sum(axis=(0, 1, 2))) for part in parts))
     coefficients = np.zeros((size, size + 1))
     for w in np.flatnonzero(spoilt):
         _centre_window(gram, set(moments.windows[w].variables), coefficients)

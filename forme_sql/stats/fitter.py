@@ -40,7 +40,7 @@ class Fitter:
         self.method: Method = "robust" if changes_question else method
         self.measured = measured or measure(moments)
         self.models = find_models(design, moments.windows)
-        self._regressions: dict[ModelName, tuple[Regression, Index]] = {}
+        self._regressions: dict[tuple[ModelName, Method], tuple[Regression, Index]] = {}
         self._fits: dict[tuple[ModelName, Scale], Fit] = {}
 
     @cached_property
@@ -101,21 +101,21 @@ class Fitter:
 
     def fit(self, name: ModelName, scale: Scale = "absolute") -> Fit:
         if (name, scale) not in self._fits:
-            regression = self._regression(name)[0]
+            regression = self.regression(name, self.method)[0]
             fit = regression.on(scale)
             self._fits[name, scale] = fit
         return self._fits[name, scale]
 
     def windows_used(self, name: ModelName) -> Mask:
         """(S, G, W): which cells the model's fit rests on."""
-        regression, windows = self._regression(name)
+        regression, windows = self.regression(name, self.method)
         belongs = windows[:, None] == np.arange(len(self.moments.windows))
         return np.asarray(regression.weights.used @ belongs)
 
-    def _regression(self, name: ModelName) -> tuple[Regression, Index]:
-        if name not in self._regressions:
-            self._regressions[name] = self.regress(self.models[name], self.method)
-        return self._regressions[name]
+    def regression(self, name: ModelName, method: Method) -> tuple[Regression, Index]:
+        if (name, method) not in self._regressions:
+            self._regressions[name, method] = self.regress(self.models[name], method)
+        return self._regressions[name, method]
 
     def regress(self, model: Model, method: Method) -> tuple[Regression, Index]:
         """Any model under any method, with the window of each of its columns."""

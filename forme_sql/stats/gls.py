@@ -42,6 +42,7 @@ class Quotient(NamedTuple):
     effect: Array
     control: Array
     effect_variance: Array
+    pooled_variance: Array  # of the effect, were every group's covariance the pooled one
     control_variance: Array
     covariance: Array
     lowest: Array  # the least that the lift can be: -1, or minus infinity
@@ -106,6 +107,11 @@ class Regression:
         self._sizes = np.where(scaled, sizes, 1)  # (S, C, E): how far a term moves each column
         self._linear = self._solve(np.zeros(self._free.shape), np.zeros_like(fitted))
 
+    @property
+    def influence(self) -> Array:
+        """(S, G, E, C): each absolute term's slope in each cell."""
+        return self._linear.influence[:, :, self._size :]
+
     def on(self, scale: Scale) -> Fit:
         return self.absolute() if scale == "absolute" else self.relative()
 
@@ -149,7 +155,7 @@ class Regression:
 
     def _quotient(self, absolute: Fit, relative: _Solution) -> Quotient:
         """Under a lift r, the absolute estimate's mean is r times a blend of the control means."""
-        of_effect = self._linear.influence[:, :, self._size :]  # (S, G, E, C)
+        of_effect = self.influence
         blend = (of_effect * self._loadings.swapaxes(1, 2)).sum(axis=1)
         controls, of_controls = self._controls(relative)
         of_control = (blend * np.sign(controls)[:, None])[:, None] @ of_controls
@@ -159,6 +165,7 @@ class Regression:
             effect=absolute.estimates,
             control=apply(blend, np.abs(controls)),
             effect_variance=absolute.variances,
+            pooled_variance=absolute.pooled_variances,
             control_variance=covariance[:, terms + len(terms), terms + len(terms)],
             covariance=covariance[:, terms, terms + len(terms)],
             lowest=np.broadcast_to(self._lowest, blend.shape[:2]),

@@ -15,9 +15,11 @@ from forme_sql.stats.cells import Cells
 from forme_sql.stats.gls import Fit, Quotient, Regression
 from forme_sql.stats.linalg import apply, diagonal, invert
 
-# The sequential mixture's prior is worth this many units. It is fixed, so that no outcome can
-# tune it; intervals are tightest near eight times as many, and widen very slowly beyond.
-PRIOR_UNITS = 500
+# With no `planned_units`, a sequential interval is tightest at about this many. The number is
+# fixed beforehand, so that no outcome can tune it. The mixture's prior is worth an eighth of it.
+PLANNED_UNITS, _UNITS_PER_PRIOR = 4_000, 8
+# The normal quantiles at which a permuted t statistic's own are kept.
+Z_GRID = np.linspace(-2.8, 2.8, 57)
 
 
 class Intervals(NamedTuple):
@@ -27,32 +29,72 @@ class Intervals(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def infer(fit: Fit, alpha: float = 0.05, sequential_units: Array | None = None) -> Intervals:
-    """Two-sided intervals; always-valid ones, given each slice's units (S,).
+def infer(
+    fit: Fit,
+    alpha: float = 0.05,
+    progress: Array | None = None,
+    null_quantiles: Array | None = None,
+    tests: int = 1,
+) -> Intervals:
+    """Two-sided intervals. An end that the data does not bound is infinite.
 
-    A lift shares the absolute effect's test. An end that the data does not bound is infinite.
+    Args:
+        progress: (S,), each slice's units over those planned. It makes intervals always valid.
+        null_quantiles: (S, E, Z). Where they are not NaN, they stand in for the t distribution.
+        tests: How many tests share alpha equally, of which this is one.
+
+    A lift shares the absolute effect's test.
     """
-    effects, variances = fit.estimates, fit.variances
-    if fit.quotient is not None:
-        effects, variances = fit.quotient.effect, fit.quotient.effect_variance
+    effects, variances, alpha = fit.estimates, fit.variances, alpha / tests
+    pooled = fit.pooled_variances
+    if (lift := fit.quotient) is not None:
+        effects, variances, pooled = lift.effect, lift.effect_variance, lift.pooled_variance
     errors = np.sqrt(variances)
     tail = special.stdtr(fit.df, -np.abs(effects) / errors)
-    if sequential_units is None:
+    if progress is None:
         p_values, critical_tail = 2 * tail, np.asarray(alpha / 2)
     else:
         # Robbins' normal mixture, on the z that has the same tail as this t.
-        gain = sequential_units[:, None] / PRIOR_UNITS
+        gain = progress[:, None] * _UNITS_PER_PRIOR
         exponent = special.ndtri(tail) ** 2 * gain / (2 * (1 + gain))
-        p_values = np.minimum(np.sqrt(1 + gain) * np.exp(-exponent), 1)
-        critical_tail = special.ndtr(-sequential_z(alpha, sequential_units[:, None]))
-    critical = np.abs(special.stdtrit(fit.df, critical_tail))
+        p_values = np.sqrt(1 + gain) * np.exp(-exponent)
+        critical_tail = special.ndtr(-sequential_z(alpha, progress[:, None]))
+    # How many standard errors the interval reaches below the estimate, and above it.
+    down = np.abs(special.stdtrit(fit.df, critical_tail))
+    up, z = down.copy(), -special.ndtri(alpha / 2)
+    if null_quantiles is not None:
+        for at in map(tuple, np.argwhere(np.isfinite(null_quantiles[..., 0] + tail))):
+            own = null_quantiles[at]
+            down[at], up[at] = _same_quantile(z, Z_GRID, own), -_same_quantile(-z, Z_GRID, own)
+            p_values[at] = 2 * special.ndtr(
+                -abs(_same_quantile(effects[at] / errors[at], own, Z_GRID))
+            )
+        # A small group that happened to draw no large value understates its own spread, and so
+        # how large an effect may be. An end that does not decide the test allows for that.
+        least = z * np.sqrt(pooled / variances) * np.isfinite(null_quantiles[..., 0])
+        down = np.where(effects - down * errors < 0, np.fmax(down, least), down)
+        up = np.where(effects + up * errors > 0, np.fmax(up, least), up)
+    p_values = np.minimum(p_values * tests, 1)
     if fit.quotient is None:
-        return Intervals(effects - critical * errors, effects + critical * errors, p_values)
-    low, high = _fieller(fit.quotient, critical)
+        return Intervals(effects - down * errors, effects + up * errors, p_values)
+    low, high = _fieller(fit.quotient, down)[0], _fieller(fit.quotient, up)[1]
     # Where the periods' lifts differ, the estimate weighs them otherwise than the test does.
     low, high = np.minimum(low, fit.estimates), np.maximum(high, fit.estimates)
     lowest = fit.quotient.lowest
     return Intervals(np.maximum(low, lowest), np.maximum(high, lowest), p_values)
+
+
+def _same_quantile(value: float, among: Array, others: Array) -> float:
+    """The value of one distribution that has the same tail as `value` has in another.
+
+    Past the last quantile that is known, a t statistic is taken to spread at least as a z does.
+    """
+    if among[0] <= value <= among[-1]:
+        return float(np.interp(value, among, others))
+    end = 0 if value < among[0] else -1
+    t, z = (others[end], among[end]) if among is Z_GRID else (among[end], others[end])
+    stretch = max(t / z, 1)
+    return float(others[end] + (value - among[end]) * (stretch if among is Z_GRID else 1 / stretch))
 
 
 def _fieller(lift: Quotient, critical: Array) -> tuple[Array, Array]:
@@ -71,9 +113,9 @@ def _fieller(lift: Quotient, critical: Array) -> tuple[Array, Array]:
     return np.where(open_low, -np.inf, low), np.where(open_high, np.inf, high)
 
 
-def sequential_z(alpha: float, units: Array) -> Array:
+def sequential_z(alpha: float, progress: Array) -> Array:
     """How many standard errors an always-valid interval reaches to each side."""
-    gain = units / PRIOR_UNITS
+    gain = progress * _UNITS_PER_PRIOR
     return np.sqrt((1 + 1 / gain) * np.log((1 + gain) / alpha**2))
 
 

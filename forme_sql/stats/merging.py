@@ -34,7 +34,7 @@ def fitters(design: Design, metrics: Mapping[str, Moments], method: Method) -> I
             counts_absent_units(moments),
             moments.patterns,
             moments.sums.shape[1:],
-            moments.remarks is None,
+            *arrays_of(moments),
         )
         alike = waiting.setdefault(shape, [])
         if alike and sum(len(b.keys) for b in [*alike, each]) > most_slices(moments):

@@ -18,7 +18,7 @@ from forme_sql.stats.batches import arrays_of
 from forme_sql.stats.cells import Cells
 from forme_sql.stats.fitter import Fitter, spread_loadings
 from forme_sql.stats.gls import CLEAR_OF_ZERO, Regression
-from forme_sql.stats.inference import sequential_z
+from forme_sql.stats.inference import PLANNED_UNITS, sequential_z
 from forme_sql.stats.linalg import Mask, diagonal, outer
 from forme_sql.stats.models import whole_window, with_role
 
@@ -32,6 +32,7 @@ class PlannedTest:
 
     alpha: float
     sequential: bool = False
+    planned_units: int = PLANNED_UNITS
 
     def power(self, variance: Array, units: Array, effect: float) -> Array:
         """The chance of a significant result with the effect's own sign."""
@@ -50,7 +51,7 @@ class PlannedTest:
 
     def _critical(self, units: Array) -> Array:
         if self.sequential:
-            return sequential_z(self.alpha, units)
+            return sequential_z(self.alpha, units / self.planned_units)
         return np.full_like(units, -special.ndtri(self.alpha / 2))
 
 

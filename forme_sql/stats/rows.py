@@ -12,8 +12,9 @@ from forme_sql.results.rows import Cell, Estimate, Note, Notes, Scale
 from forme_sql.stats import notes
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.gls import SCALES
-from forme_sql.stats.inference import infer
-from forme_sql.stats.linalg import diagonal, ratio
+from forme_sql.stats.inference import PLANNED_UNITS, infer
+from forme_sql.stats.linalg import Mask, diagonal, ratio
+from forme_sql.stats.permutation import null_quantiles
 from forme_sql.stats.settings import Settings
 from forme_sql.stats.workflow import Choices
 
@@ -34,13 +35,23 @@ def to_lists(numbers: Array) -> Any:
 
 
 def estimate_rows(
-    fitter: Fitter, subjects: Sequence[Subject], choices: Sequence[Choices], settings: Settings
+    fitter: Fitter,
+    subjects: Sequence[Subject],
+    choices: Sequence[Choices],
+    settings: Settings,
+    permuted: Mask | None = None,
 ) -> list[list[Estimate]]:
-    """Each slice's rows. They come in pairs: an absolute effect, and then the same as a lift."""
+    """Each slice's rows. They come in pairs: an absolute effect, and then the same as a lift.
+
+    `permuted` marks the slices whose intervals come from permuted buckets.
+    """
+    permuted = np.zeros(len(subjects), dtype=bool) if permuted is None else permuted
+    inferences = np.where(permuted, "permutation", "normal").tolist()
     rows: list[list[Estimate]] = [[] for _ in subjects]
     lost, lost_digits = fitter.measured.resolution.lost, notes.lost_digits(fitter)
     for name, model in fitter.models.items():
-        figures = [_figures(fitter, name, scale, settings) for scale in SCALES]
+        quantiles = null_quantiles(fitter, name, permuted) if permuted.any() else None
+        figures = [_figures(fitter, name, scale, settings, quantiles) for scale in SCALES]
         fit_notes = notes.fit_notes(fitter, name)
         moved = np.array(model.windows)[model.loadings.any(axis=(0, 2))]
         spoilt = lost[:, moved].sum(axis=-1).tolist()
@@ -75,15 +86,26 @@ def estimate_rows(
                         note = Notes.of(notes.AFTER_FAILURE, note)
                     numbers = estimate, error, df, low, high, p_value, p_value
                     rows[s].append(
-                        Estimate._make((*subject, *what, scale, *numbers, headline, note))
+                        Estimate._make(
+                            (*subject, *what, scale, *numbers, headline, note, inferences[s])
+                        )
                     )
     return rows
 
 
-def _figures(fitter: Fitter, name: ModelName, scale: Scale, settings: Settings) -> Any:
+def _figures(
+    fitter: Fitter, name: ModelName, scale: Scale, settings: Settings, quantiles: Array | None
+) -> Any:
     fit = fitter.fit(name, scale)
-    units = fitter.measured.cells.units.sum(axis=1) if settings.sequential else None
-    columns = fit.estimates, np.sqrt(fit.variances), fit.df, *infer(fit, settings.alpha, units)
+    progress = fitter.measured.cells.units.sum(axis=1) / (settings.planned_units or PLANNED_UNITS)
+    intervals = infer(
+        fit,
+        settings.alpha,
+        progress if settings.sequential else None,
+        quantiles,
+        1 + settings.halves_alpha,
+    )
+    columns = fit.estimates, np.sqrt(fit.variances), fit.df, *intervals
     return to_lists(np.stack(columns, axis=-1))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from forme_sql.design import Better, Correction, Method, ModelName
+from forme_sql.design import Better, Correction, Inference, Method, ModelName
 from forme_sql.moments import Moments
 
 
@@ -12,7 +12,11 @@ class Settings:
     model: ModelName | None = None  # pins the headline
     alpha: float = 0.05
     correction: Correction = "none"
-    sequential: bool = False
+    sequential: bool = False  # intervals are always valid
+    planned_units: int | None = None
+    # Under `sequential: hybrid`, half of alpha goes to the daily looks and half to the final one.
+    halves_alpha: bool = False
+    inference: Inference = "auto"
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from forme_sql.design import Design
+from forme_sql.design import Design, Inference
 from forme_sql.errors import counted
 from forme_sql.formula import Array
 from forme_sql.stats.findings import Finding, Severity
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.linalg import diagonal, ratio
+from forme_sql.stats.linalg import Mask, diagonal, ratio
 from forme_sql.stats.models import with_role
+from forme_sql.stats.permutation import can_permute
 from forme_sql.stats.rounding import is_indicator
 
 # Cochran's rule: a mean is near enough to normal with 25 × skewness² units.
@@ -28,6 +29,9 @@ OUTLYING = 4.0
 MATERIAL_SHARE = 0.1
 # With a fifth of the units that it needs, a group may well have no event, and so no variance.
 FAR_SHORT = 5
+# Cochran's rule is for both tails together. Each alone is right only with this many times more.
+LOPSIDED = 16
+_ALLOWED_FOR = "This metric is skewed for its size, and its interval allows for that."
 CAPPED = "`cap: p99`"
 CAP = f"Hold each unit's total to a cap, as with {CAPPED} on this metric."
 MORE = "Run with more units or for longer, and with equal shares."
@@ -37,6 +41,9 @@ class Skewness(NamedTuple):
     finding: Finding
     # Where an outcome is so rare that the finding is grave: by treatment, an exact test's p-value.
     exact: dict[str, float]
+    is_lopsided: bool  # enough for one tail of a t interval to be off by half a point
+    # The finding where the interval comes from permuted buckets, which mend a lopsided one.
+    if_permuted: Finding
 
 
 @np.errstate(all="ignore")
@@ -113,8 +120,18 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
         else:
             severity = Severity.NONE
             message = "There are enough units for how skewed this metric is."
-        found.append(Skewness(Finding("skewness", severity, message, name), exact))
+        finding = if_permuted = Finding("skewness", severity, message, name)
+        if severity is Severity.NOTABLE and share[s] <= DOMINANT_SHARE:
+            if_permuted = Finding("skewness", Severity.NONE, _ALLOWED_FOR, name)
+        is_lopsided = severity > Severity.NONE or (LOPSIDED * needed[s] > fewest[s]).any()
+        found.append(Skewness(finding, exact, bool(is_lopsided), if_permuted))
     return found
+
+
+def to_permute(fitter: Fitter, skewness: Sequence[Skewness], inference: Inference) -> Mask:
+    """(S,): the slices whose intervals are to come from permuted buckets."""
+    wanted = [inference == "permutation" or each.is_lopsided for each in skewness]
+    return np.asarray(can_permute(fitter) & wanted & (inference != "normal"))
 
 
 def _p_exact(

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from forme_sql.formula import Array
-from forme_sql.moments import Moments
+from forme_sql.moments import Moments, with_constant
 from forme_sql.stats.cells import Cells, Measurement, measure
 from forme_sql.stats.gls import Reference
 from forme_sql.stats.linalg import diagonal, outer, ratio
@@ -69,12 +69,9 @@ def add_covariates(strata: Moments, measured: Measurement, windows: Sequence[int
         w for w in windows if strata.windows[w].role != "baseline" or strata.windows[w].covariate
     ]
     owner = {v: w for w in windows if w not in outcomes for v in strata.windows[w].variables}
-    slices, groups, count, size = strata.sums.shape
+    _, _, count, size = strata.sums.shape
     # With the constant 1 as a last variable, an indicator is one more component.
-    gram = np.empty((slices, groups, count, size + 1, size + 1))
-    gram[..., :-1, :-1] = strata.products
-    gram[..., -1, :-1] = gram[..., :-1, -1] = strata.sums
-    gram[..., -1, -1] = strata.units
+    gram = with_constant(strata.units, strata.sums, strata.products)
     variables = np.repeat([size, *owner], count)
     stratum = np.tile(np.arange(count), len(owner) + 1)
 

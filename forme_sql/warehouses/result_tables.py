@@ -15,7 +15,7 @@ from forme_sql.warehouses.failures import Conflict
 
 FORMAT = 2
 # The columns that tables of format 1 lack.
-_ADDED_LATER = {"status", "cap", "capped_units", "variance_removed"}
+_ADDED_LATER = {"status", "cap", "capped_units", "variance_removed", "inference"}
 _ATTEMPTS = 5
 _LONGEST_POSTGRES_NAME = 63  # in bytes; it cuts a longer one short without an error
 
@@ -30,6 +30,7 @@ _COLUMNS: dict[str, Columns] = {
         **dict.fromkeys(("p_value", "p_adjusted"), "float"),
         "headline": "boolean",
         "note": "text",
+        "inference": "text",
     },
     "checks": {
         "check": "text",

@@ -46,11 +46,22 @@ def test_the_stored_format_is_pinned():
     where = ["metric", "segment", "segment_value"]
     assert rows == {
         "estimates": ESTIMATE_FIELDS,
-        "cells": [*where, "group", "period", "variant", "units", "value", "std_error", "note"],
+        "cells": [
+            *where,
+            "group",
+            "period",
+            "variant",
+            "units",
+            "value",
+            "std_error",
+            "note",
+            "cap",
+            "capped_units",
+        ],
         "checks": ["check", *where, "p_value", "passed", "message", "status"],
         "decisions": [
             *("metric", "variant", "better", "model", "reason", "verdict"),
-            *("control_value", "traffic_saved"),
+            *("control_value", "traffic_saved", "variance_removed"),
         ],
     }
 

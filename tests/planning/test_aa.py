@@ -5,8 +5,8 @@ from scipy import stats
 
 from forme_sql import FormeError
 from forme_sql.planning.aa import check_false_positives
-from forme_sql.planning.hashing import draw
 from forme_sql.planning.splits import deal
+from forme_sql.sql.hashing import draw
 from tests.data import make_log, make_spec
 from tests.planning.histories import BASELINE, exact_history, history_spec
 

@@ -18,6 +18,7 @@ from validation import (
     rolling,
     sequential,
     small_samples,
+    tails,
     verdicts,
     workflow,
 )
@@ -42,6 +43,9 @@ STUDIES = {
     "rolling": lambda: rolling.study(25),
     "percentiles": lambda: percentiles.bootstrap(200) + percentiles.caps(25),
     "covariates": lambda: covariates.useless(40),
+    "tails": lambda: tails.study(
+        100, {"5% buy": tails.cases(None)["5% buy"]._replace(splits=(10,))}
+    ),
     "sequential": lambda: sequential.study(100),
 }
 

@@ -16,10 +16,11 @@ def print_false_positives(found: FalsePositives, console: Console) -> None:
         lead=f"{found.experiment}:",
     )
     screen.paragraph(
-        f"No split has a true effect, so about {found.alpha * 100:g}% should find one."
+        f"No split has a true effect, so about {found.alpha * 100:g}% should find one, half of "
+        "them up and half down."
     )
     screen.blank()
-    header = Line("Metric", ["Splits", "False positives", "95% interval"], "Verdict")
+    header = Line("Metric", ["Splits", "False positives", "95% interval", "Up", "Down"], "Verdict")
     screen.table(header, [_line(rate) for rate in found.metrics])
     noted = summary.group_by((r for r in found.metrics if r.note), lambda rate: rate.note or "")
     if noted or found.notes:
@@ -32,9 +33,17 @@ def print_false_positives(found: FalsePositives, console: Console) -> None:
 
 def _line(rate: Rate) -> Line:
     if rate.false_positive_rate is None:
-        return Line(rate.metric, ["0", formats.MISSING, formats.MISSING], "no test")
+        return Line(rate.metric, ["0", *[formats.MISSING] * 4], "no test")
     interval = f"{rate.ci_low:.1%} to {rate.ci_high:.1%}"
     verdict = ("ok", "") if rate.passed else ("TOO HIGH", "bold red")
     return Line(
-        rate.metric, [f"{rate.splits:,}", f"{rate.false_positive_rate:.1%}", interval], *verdict
+        rate.metric,
+        [
+            f"{rate.splits:,}",
+            f"{rate.false_positive_rate:.1%}",
+            interval,
+            f"{rate.false_rises:.1%}",
+            f"{rate.false_falls:.1%}",
+        ],
+        *verdict,
     )

@@ -1,4 +1,4 @@
-"""Percentiles, caps and covariates, given `engine`."""
+"""Percentiles, caps, covariates and buckets, given `engine`."""
 
 import math
 
@@ -7,7 +7,7 @@ import pytest
 
 import forme_sql
 from tests.data import pick
-from tests.warehouses.engines import Table
+from tests.warehouses.engines import DuckDBEngine, Table
 
 UNITS = range(80)
 ROWS = [
@@ -63,6 +63,15 @@ class TestPercentilesCapsAndCovariates:
         # The middle one of the 37 counts as half below, and 3 more of the 40 units have no row.
         variance = (size - 1) / 4 / 39 / 40 / (size / 40) ** 2
         assert cell.std_error == pytest.approx(slope * variance**0.5, rel=1e-6)
+
+    def test_permuted_buckets_are_those_of_duckdb(self, engine, duck):
+        results = [
+            run(each, {"m": "SUM(x * x * x) / UNITS()"}, inference="permutation")
+            for each in (engine, DuckDBEngine(duck))
+        ]
+        here, there = (pick(result.estimates, scale="absolute") for result in results)
+        assert here.inference == "permutation"
+        assert (here.ci_low, here.p_value) == pytest.approx((there.ci_low, there.p_value))
 
     def test_a_cap(self, engine):
         cell = pick(run(engine, {"m": {"sql": "SUM(x) / UNITS()", "cap": "p80"}}).cells, group="b")

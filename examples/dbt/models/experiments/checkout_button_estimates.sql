@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 9c3e62e69579b1f1 #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 6e2382f4e6b0909e #}
 SELECT
   "experiment",
   "as_of",
@@ -19,6 +19,7 @@ SELECT
   "p_adjusted",
   "headline",
   "note",
+  "inference",
   "written_at",
   "forme_format"
 FROM {{ ref('checkout_button_fit') }}

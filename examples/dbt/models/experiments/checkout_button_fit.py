@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 8d30a374e6b7ea0c
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. cfc4332b196d8adf
 # fmt: off
 from datetime import UTC, datetime
 
@@ -75,6 +75,7 @@ COLUMNS = {
     'p_adjusted': 'DOUBLE',
     'headline': 'BOOLEAN',
     'note': 'TEXT',
+    'inference': 'TEXT',
     'written_at': 'TIMESTAMPTZ',
     'forme_format': 'BIGINT',
     'check': 'TEXT',

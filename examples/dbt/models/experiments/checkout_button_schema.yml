@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 567e32882cb8c002
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 2f51655e45a5317b
 version: 2
 
 models:
@@ -55,6 +55,8 @@ models:
         description: Whether this is the estimate to report.
       - name: note
         description: Why a number is missing, or what to know about it.
+      - name: inference
+        description: Where the interval is from, either normal or permutation.
       - name: written_at
         description: When the result was written.
       - name: forme_format
