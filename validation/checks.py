@@ -130,7 +130,7 @@ def skewness(runs: int) -> list[Table]:
         fitter = Fitter(design, moments)
         false = infer(fitter.fit("ttest")).p_values[:, 0] < 0.05
         found = check_skewness(fitter, [name] * runs)
-        warned = np.array([finding.severity > Severity.NONE for finding, _ in found])
+        warned = np.array([each.finding.severity > Severity.NONE for each in found])
         table.start(name)
         table.add_rate(false)
         table.add_rate(warned, high=0.05 if name in ("normal", "0/1, 30%") else 1)

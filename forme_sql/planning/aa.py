@@ -152,6 +152,7 @@ def _remedies(candidate: Candidate, spec: Spec) -> str:
     shares = [group.share for group in candidate.design.groups]
     fixes = [
         *["use the method 'robust'"] * (spec.method != "robust"),
+        *["remove `inference: normal`"] * (spec.inference == "normal"),
         *["make the shares more equal"] * (max(shares) > 2 * min(shares)),
         f"cap each unit's value, as with {CAPPED}",
     ]

@@ -18,7 +18,7 @@ def rows(values):
     return pd.DataFrame({"id": [f"u{i}" for i in unit], "p": period + 1, "x": values[unit, period]})
 
 
-def spec(groups, metrics=PER_UNIT, **keys):
+def spec(groups, /, metrics=PER_UNIT, **keys):
     """A group's name spells its variants, as in `CT`."""
     names = sorted(set(groups))
     return {
@@ -32,7 +32,7 @@ def spec(groups, metrics=PER_UNIT, **keys):
     } | keys
 
 
-def run(groups, values, metrics=PER_UNIT, **keys):
+def run(groups, /, values, metrics=PER_UNIT, **keys):
     values = np.asarray(values, float).reshape(len(groups), -1)
     return analyze(spec(groups, metrics, **keys), rows(values), assigned(groups))
 

@@ -237,7 +237,7 @@ def test_a_plan_gives_days_from_the_pace_of_entry(shop, tmp_path):
 
 
 def test_splits_of_such_a_history_err_as_often_as_they_should(shop, tmp_path):
-    found = check_false_positives(experiment(tmp_path), shop, splits=400)
+    found = check_false_positives(experiment(tmp_path), shop, splits=1_000)
     assert [0.02 < each.false_positive_rate < 0.09 for each in found.metrics] == [True] * len(
         METRICS
     )

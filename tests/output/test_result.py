@@ -12,7 +12,7 @@ from tests.output import examples
 ESTIMATE_FIELDS = [
     *("metric", "segment", "segment_value", "variant", "model", "term", "period", "scale"),
     *("estimate", "std_error", "df", "ci_low", "ci_high", "p_value", "p_adjusted"),
-    *("headline", "note"),
+    *("headline", "note", "inference"),
 ]
 
 

@@ -58,7 +58,8 @@ def test_skew_in_a_small_group_is_caught():
     x = np.random.default_rng(0).lognormal(0, 2.5, 1_000)
     events = pd.DataFrame({"id": range(1_000), "p": 1, "x": x})
     metrics = {"m": "AVG(SUM(x))", "capped": "AVG(LEAST(SUM(x), 2))", "flat": "AVG(p)"}
-    found = aa(events, history_spec([1], metrics=metrics), design="ab", shares="0.95,0.05")
+    spec = history_spec([1], metrics=metrics, inference="normal")
+    found = aa(events, spec, design="ab", shares="0.95,0.05")
     skewed, capped, flat = found.metrics
     assert skewed.false_positive_rate > 0.15 and not skewed.passed
     assert "shares more equal, or cap" in skewed.note

@@ -48,7 +48,9 @@ def test_partial_sequences_join_the_group_that_they_fit(sequences, listed):
 def test_many_periods_bring_no_unit_to_python(duck):
     sequences = ["CT" * 14, "TC" * 14]
     duck.register("events", make_log(sequences, units=300, rows_a_week=0.7)[0])
-    assert len(duck.sql(forme_sql.to_sql(from_events(sequences, listed=False))).fetchall()) <= 56
+    # Buckets would multiply the rows by a fixed number, whatever the sequences.
+    spec = from_events(sequences, listed=False) | {"inference": "normal"}
+    assert len(duck.sql(forme_sql.to_sql(spec)).fetchall()) <= 56
 
 
 @pytest.mark.parametrize("listed", [True, False])

@@ -60,14 +60,16 @@ def shop(stored):
 
 
 def assert_same_figures(now, then):
-    """A lift's interval has been corrected since, so only those of differences are compared."""
+    """The intervals of lifts and of skewed metrics have been corrected since."""
     assert len(now) == len(then) > 0
     for new, old in zip(now, then, strict=True):
         assert all(
             new[f] == old[f] for f in ("metric", "segment_value", "model", "period", "scale")
         )
         fields = ["estimate", "std_error"]
-        fields += ["ci_low", "ci_high", "p_value"] * (old["scale"] == "absolute")
+        fields += ["ci_low", "ci_high", "p_value"] * (
+            old["scale"] == "absolute" and new.get("inference") != "permutation"
+        )
         assert [new[f] for f in fields] == pytest.approx([old[f] for f in fields], rel=1e-9)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from forme_sql.stats.inference import PRIOR_UNITS, adjust
+from forme_sql.stats.inference import adjust
 from tests.stats.helpers import analyze, effect, simulate
 from tests.stats.oracle import with_covariance
 from validation.units import make_design, per_active
@@ -59,7 +59,7 @@ def test_alpha_sets_the_interval():
 
 
 def test_the_sequential_p_value_is_one_over_the_mixture_likelihood_ratio():
-    spread = np.sqrt(2000 / PRIOR_UNITS)
+    spread = np.sqrt(2000 / 500)
     mixture, _ = integrate.quad(
         lambda mean: stats.norm.pdf(3.5, mean) * stats.norm.pdf(mean, 0, spread), -20, 20
     )
