@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --ignore tests/rigs --ignore tests/browser
 
-.PHONY: demo test lint lock bench
+.PHONY: demo test test-slow lint lock bench
 
 demo: .venv/.installed
 	$(BIN)/forme demo --report forme_demo/report.html
 
 test: .venv/.installed-dev
-	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --ignore tests/rigs --ignore tests/browser
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(PYTEST) -m slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

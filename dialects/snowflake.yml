@@ -7,4 +7,6 @@ type_names: {TIMESTAMPTZ: TIMESTAMP_TZ, TIMESTAMPNTZ: TIMESTAMP_NTZ}
 between_zones: CONVERT_TIMEZONE(:zone, :to_zone, :time)
 micros_of_local: DATE_PART(EPOCH_MICROSECOND, :time)
 micros_of_zoned: DATE_PART(EPOCH_MICROSECOND, :time)
-zoned_of_micros: DATEADD(MICROSECOND, :time, CAST('1970-01-01 00:00:00+00:00' AS TIMESTAMP_TZ))
+zoned_of_micros: >-
+  CAST(DATEADD(MICROSECOND, :time, CAST('1970-01-01 00:00:00+00:00' AS TIMESTAMP_TZ))
+  AS TIMESTAMP_TZ)

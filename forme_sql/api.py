@@ -16,7 +16,7 @@ from forme_sql.sources.opening import describe_sources, open_sources, target_dia
 from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
 from forme_sql.spec.rules import check_analysable
-from forme_sql.statement.plan import build_statement
+from forme_sql.statement.build import build_statement
 from forme_sql.warehouses.base import QueryOptions, Warehouse
 from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.result_tables import check_writable, write_result

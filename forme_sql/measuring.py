@@ -16,7 +16,7 @@ from forme_sql.results.analysis import Query
 from forme_sql.sources.lookup import with_statistics
 from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
-from forme_sql.statement.plan import Buckets, build_statement
+from forme_sql.statement.build import Buckets, build_statement
 from forme_sql.stats.centring import find_centrings
 from forme_sql.stats.findings import Finding
 from forme_sql.warehouses.base import Warehouse

@@ -13,6 +13,7 @@ from forme_sql.spec.model import Assignments, Events, Spec
 from forme_sql.sql.dialects import dialect_names
 from tests.data import make_log, make_spec
 
+pytestmark = pytest.mark.slow
 EVENTS, ASSIGNMENTS = make_log(units=24)
 EXAMPLES = 150
 

@@ -9,6 +9,7 @@ import yaml
 from forme_sql import limits
 from tests.data import ab_spec
 
+pytestmark = pytest.mark.slow
 resource = pytest.importorskip("resource")
 
 MANY_VALUES = "SELECT i AS id, IF(i % 2 = 0, 'C', 'T') AS arm, i % 7 AS x FROM range(1000000) t(i)"

@@ -13,7 +13,7 @@ from forme_sql.sources.opening import describe_sources
 from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect
-from forme_sql.statement.plan import build_statement
+from forme_sql.statement.build import build_statement
 
 log = logging.getLogger("forme_sql")
 

@@ -19,7 +19,7 @@ _FEW = 10
 # With no id on this share of the rows, the units that have one are a select few.
 _MOST = 0.5
 # An experiment may have a small part of the traffic, and few of its units may have an event. So
-# ids are blamed only where those in both tables are a tiny share of each output, and few.
+# ids are blamed only where those in both tables are a tiny share of each table, and few.
 _HARDLY_ANY_MATCH, _FEW_MATCH, _MANY_MATCHES = 0.025, 0.05, 200
 _ROW_REASONS = ("missing_time", "missing_variant", "before_exposure", "baseline_after_exposure")
 

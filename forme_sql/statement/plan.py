@@ -1,19 +1,12 @@
-"""The statement's stages, in order, and their rendering as one SELECT."""
+"""The statement's stages, in order."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from datetime import date, datetime
 
 from sqlglot import exp
 
-from forme_sql.design import PATTERN_METHODS
-from forme_sql.errors import FormeError
-from forme_sql.moments import Centring
 from forme_sql.sources.relation import Sources
 from forme_sql.sources.times import TimeColumn
-from forme_sql.spec.model import Spec
-from forme_sql.sql.dialects import Dialect, Sql
-from forme_sql.sql.render import render
+from forme_sql.sql.dialects import Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import plan_labels
 from forme_sql.statement.layout import FORMAT, Layout
@@ -22,86 +15,34 @@ from forme_sql.statement.segments import find_segments
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.assignments import ASSIGNMENTS, assignment_stages
 from forme_sql.statement.stages.buckets import buckets_stage, count_buckets
-from forme_sql.statement.stages.caps import CappedStage, cap_stages
+from forme_sql.statement.stages.caps import cap_stages
 from forme_sql.statement.stages.components import ComponentsStage, SegmentColumn, UnitValues
-from forme_sql.statement.stages.covariates import CovariateColumn, LevelsStage, find_covariates
+from forme_sql.statement.stages.covariates import CovariateColumn, LevelsStage
 from forme_sql.statement.stages.events import EventSource
-from forme_sql.statement.stages.folding import RowsStage, UnitAggregatesStage
 from forme_sql.statement.stages.moments import (
     DIGITS_CHECK,
     BreakdownsStage,
-    CentredStage,
     MomentsStage,
     centred_stage,
     exact,
     repeat_check,
 )
-from forme_sql.statement.stages.percentiles import InfluenceStage, percentile_stages
+from forme_sql.statement.stages.percentiles import percentile_stages
 from forme_sql.statement.stages.scan import ScanStage, unit_ids
 from forme_sql.statement.stages.status import exclusions, group_columns
 from forme_sql.statement.stages.timing import Timing
-from forme_sql.statement.stages.units import UnitsStage, units_stage
+from forme_sql.statement.stages.units import units_stage
 
 # Up to here, all units are split by presence under every method, so that the result can say
 # whether `stratified` would help.
 _CHEAP_PATTERN_PERIODS = 6
-# Room for a unit's columns that no stage lists, such as its id and its status.
-_OTHER_COLUMNS = 24
 # Past these, the output by bucket would be slow to fetch, and intervals are t intervals.
 _MOST_BUCKET_ROWS, _MOST_BUCKET_VALUES = 20_000, 5_000_000
 
-# For a history, which has no labels: the SQL of `unit_id` that numbers its buckets.
-Buckets = Callable[[Layout], exp.Expr]
 
+class StagePlanner:
+    """Makes every decision of one statement. `stages()` lists the outcome."""
 
-@dataclass(frozen=True)
-class Statement:
-    sql: str
-    layout: Layout
-    stages: list[Stage]
-
-
-def build_statement(
-    spec: Spec,
-    sources: Sources,
-    *,
-    as_of: date | None = None,
-    centrings: Mapping[str, Centring] | None = None,
-    buckets: Buckets | None = None,
-    earliest_exposure: datetime | None = None,
-) -> Statement:
-    """The one SELECT whose output is an experiment's moments.
-
-    Args:
-        as_of: Only rows from before this date count.
-        centrings: For a second run, the centre to take some metrics' moments around.
-        buckets: For a history, how its units are grouped.
-        earliest_exposure: For a second run, how far before the start a look-back may begin.
-
-    An A/B test of `SUM(x) / UNITS()` gives a statement whose output has a row for each group, with
-    its count of units, and the sums over them of x and of x². docs/architecture.md shows it.
-    """
-    dialect, by_pattern = sources.dialect, spec.method in PATTERN_METHODS
-    never_null = {name: source.never_null for name, source in sources.events.items()}
-    limit = dialect.max_statement_bytes or float("inf")
-    home = sources.assignments or next(iter(sources.events.values()))
-    covariates = find_covariates(spec.covariate_columns, home)
-    categories = frozenset(each.number for each in covariates if each.is_category)
-    for short_names in (False, True):
-        layout = Layout(spec, sources.written_in, centrings, never_null, short_names, categories)
-        if short_names or len(layout.moments) <= dialect.max_stored_columns:
-            bucket = buckets(layout) if buckets else None
-            stages = _Planner(
-                layout, sources, as_of, by_pattern, bucket, earliest_exposure, covariates
-            ).stages()
-            _check_width(stages, dialect)
-            sql = render("statement.sql.j2", dialect, stages=stages)
-            if len(sql.encode()) <= limit:
-                return Statement(sql, layout, stages)
-    raise _too_big(dialect, f"{len(sql.encode()):,} bytes of SQL", int(limit))
-
-
-class _Planner:
     def __init__(
         self,
         layout: Layout,
@@ -336,24 +277,3 @@ class _Planner:
             parts=parts,
             most_rows=most_rows(len(moments)),
         )
-
-
-def _check_width(stages: list[Stage], dialect: Dialect) -> None:
-    """A stage that passes its input on has that input's columns too."""
-    widths = [0]
-    for stage in stages:
-        carried = widths[-1] if isinstance(stage, RowsStage) else 0
-        if isinstance(stage, CappedStage | BreakdownsStage | InfluenceStage | CentredStage):
-            carried = widths[1 + [each.name for each in stages].index(stage.units)]
-        if isinstance(stage, UnitsStage):
-            carried = sum(s.width for s in stages if isinstance(s, UnitAggregatesStage))
-        widths.append(carried + stage.width)
-    if (width := max(widths[:-1]) + _OTHER_COLUMNS) > dialect.max_columns:
-        raise _too_big(dialect, f"{width:,} columns for each unit", dialect.max_columns)
-
-
-def _too_big(dialect: Dialect, needed: str, limit: int) -> FormeError:
-    return FormeError(
-        f"These metrics and periods need {needed}, and {dialect.name} has a limit of {limit:,}. "
-        "Split the metrics over several experiment files."
-    )

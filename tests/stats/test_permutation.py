@@ -80,9 +80,10 @@ def test_both_scales_agree_with_the_test_and_either_control_gives_the_same(lift,
 
 def test_no_event_in_a_small_group_is_no_loss_and_rules_out_little():
     crashes = np.where((ARMS == "C") & (np.arange(SIZE) % 200 == 0), 1, np.nan)
-    assert verdicts(run(crashes, inference="normal")) == ["inconclusive"]
-    result = run(crashes)
-    assert verdicts(result) == ["no_clear_effect"] and headline(result).ci_high > 0.2
+    counted = "COUNT(DISTINCT id) / UNITS()"
+    assert verdicts(run(crashes, metrics=counted, inference="normal")) == ["inconclusive"]
+    result = run(crashes, metrics=counted)
+    assert verdicts(result) == ["no_clear_effect"] and headline(result, "absolute").ci_high > 0.001
 
 
 def test_stored_moments_give_the_same_and_those_without_buckets_a_t_interval(duck):

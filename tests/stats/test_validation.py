@@ -25,6 +25,8 @@ from validation import (
 from validation.__main__ import main
 from validation.runs import Table
 
+pytestmark = pytest.mark.slow
+
 
 def small(cases):
     return {name: replace(condition, size=1500) for name, condition in cases.items()}
