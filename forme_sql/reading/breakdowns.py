@@ -207,7 +207,7 @@ def _faults(
             "filter them out with `where`."
             if columns
             else "Some unit's value is NaN, infinite or too large to square. Check the metric's "
-            "columns, and guard any LN or SQRT with CASE WHEN."
+            "columns and covariates, and guard any LN or SQRT with CASE WHEN."
         )
     return tuple(faults)
 

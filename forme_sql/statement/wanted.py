@@ -1,9 +1,10 @@
 """Which windows each metric is taken in, with its baselines and covariates."""
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from forme_sql.design import Role, Span
-from forme_sql.formula import Mean
+from forme_sql.formula import AllUnits, Apply, Mean
 from forme_sql.metrics.compiler import CompiledMetric, compile_metric, with_cap
 from forme_sql.metrics.components import CovariatePart, Registry
 from forme_sql.metrics.scope import Scope
@@ -65,6 +66,12 @@ class WindowChooser:
 
     def _part(self, part: CovariatePart) -> Wanted:
         metric = CompiledMetric(Mean(0), (self.registry.derived(part),), (), {})
+        if part.part == "value":
+            # Its mean where it is known. With 0 for the missing, a large number would say little
+            # more than its indicator does, and be dropped.
+            known = Apply("subtract", (AllUnits(), Mean(1)))
+            both = (*metric.components, self.registry.derived(replace(part, part="missing")))
+            metric = CompiledMetric(Apply("divide", (Mean(0), known)), both, (), {})
         return Wanted("baseline", None, metric, self.windows.whole)
 
     def _compile(self, name: str, *key: str) -> CompiledMetric:

@@ -25,6 +25,7 @@ class CellStatus(IntEnum):
     EMPTY = 1
     UNDEFINED = 2
     ONE_UNIT = 3
+    TIED = 4
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,7 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
     gradients = raw.to_centred(slopes)
     covariance = ratio(gradients @ scatter @ gradients.swapaxes(-1, -2), units[..., None, None] - 1)
 
+    tied = tied_windows(moments)
     empty = (units[..., None] == 0) | (present.sum(axis=1, keepdims=True) == 0)
     has_value = np.isfinite(values) & ~moments.null_cells & (units[..., None] > 0)
     status = np.select(
@@ -145,14 +147,13 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
             empty | (~has_value & (present == 0)),
             ~has_value | ~np.isfinite(diagonal(covariance)),
             support < 2,
+            (moments.remark(TIED) > 0) & ~tied[:, None],
         ],
-        [CellStatus.EMPTY, CellStatus.UNDEFINED, CellStatus.ONE_UNIT],
+        [CellStatus.EMPTY, CellStatus.UNDEFINED, CellStatus.ONE_UNIT, CellStatus.TIED],
         CellStatus.USABLE,
     )
     usable = status == CellStatus.USABLE
     resolution = rounding.resolve(diagonal(covariance), usable, slopes, gradients, raw)
-    # One group's tied percentile leaves the whole window with no variance to compare by.
-    tied = moments.remark(TIED).sum(axis=1) > 0
     resolution = resolution._replace(
         error=resolution.error * ~tied,
         zero=resolution.zero | tied[:, None],
@@ -182,6 +183,15 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
         bases,
         _never_negative(moments),
     )
+
+
+def tied_windows(moments: Moments) -> Mask:
+    """(S, W): ties leave fewer than two groups' percentiles with a variance.
+
+    Such a window still gives a difference, with no interval. Elsewhere a tied cell is left out.
+    """
+    tied = moments.remark(TIED) > 0
+    return np.asarray(tied.any(axis=1) & ((~tied).sum(axis=1) < 2))
 
 
 def _never_negative(moments: Moments) -> Mask:

@@ -4,13 +4,13 @@ import numpy as np
 
 from forme_sql.design import PATTERN_METHODS, Design, ModelName
 from forme_sql.errors import quote_list
-from forme_sql.moments import TIED, MetricWindow
+from forme_sql.moments import MetricWindow
 from forme_sql.results.rows import Note, Notes
-from forme_sql.stats.cells import CellStatus
+from forme_sql.stats.cells import CellStatus, tied_windows
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.linalg import Index
 
-CONSTANT, LOST, REDUNDANT, HAS_TIES = range(len(CellStatus), len(CellStatus) + 4)
+CONSTANT, LOST, REDUNDANT = range(len(CellStatus), len(CellStatus) + 3)
 CAUSES: dict[int, str] = {
     CellStatus.EMPTY: "no unit has a row",
     CellStatus.UNDEFINED: "the metric is NULL or undefined",
@@ -18,7 +18,7 @@ CAUSES: dict[int, str] = {
     CONSTANT: "the metric is constant",
     LOST: "the metric is constant, or rounding hides its spread",
     REDUNDANT: "it adds nothing to the other cells",
-    HAS_TIES: "the percentile lies among equal values, or has few beyond it",
+    CellStatus.TIED: "the percentile lies among equal values, or has few beyond it",
 }
 NO_ESTIMATE = Note(
     "no_estimate", "No estimate: no usable cells compare this variant with the control."
@@ -64,8 +64,9 @@ PATTERNS_MERGED = Note(
 )
 NO_DENSITY = Note(
     "tied",
-    "No interval: many values at this percentile are equal, or few lie beyond it. Compare the "
-    "share past a threshold, as in `COUNT(CASE WHEN x > 100 THEN 1 END) / COUNT(x)`.",
+    "No interval: many values at this percentile are equal or within 0.05%, or few lie beyond "
+    "it. Compare the share past a threshold, as in "
+    "`COUNT(CASE WHEN x > 100 THEN 1 END) / COUNT(x)`.",
 )
 MOST_NAMED = 3
 
@@ -90,8 +91,9 @@ def period_name(design: Design, window: MetricWindow) -> str | None:
 def cell_causes(fitter: Fitter) -> Index:
     """(S, G, W): a key of CAUSES, or 0 for a sound cell."""
     status, resolution = fitter.measured.status, fitter.measured.resolution
-    tied = fitter.moments.remark(TIED).any(axis=1)
-    flat = np.select([tied, resolution.constant, resolution.lost], [HAS_TIES, CONSTANT, LOST], 0)
+    tied = tied_windows(fitter.moments)
+    causes = [int(CellStatus.TIED), CONSTANT, LOST]
+    flat = np.select([tied, resolution.constant, resolution.lost], causes, 0)
     return np.where(status == CellStatus.USABLE, flat[:, None], status)
 
 

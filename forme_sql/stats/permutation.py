@@ -25,6 +25,8 @@ _FEWEST_IN_A_GROUP = 5
 _UNEVEN = 2
 # The deals take memory in proportion to the square of the groups.
 _MOST_GROUPS = 16
+# Past this many ratios in a model, they keep their denominators from deal to deal, to save time.
+_MOST_RATIOS = 8
 
 
 def buckets_by_share(shares: Sequence[float]) -> list[int]:
@@ -60,39 +62,72 @@ def null_quantiles(fitter: Fitter, name: ModelName, slices: Mask) -> Array:
     ranks = np.argsort(np.argsort(names))
     order = np.argsort(ranks[groups], kind="stable")
     deals = _deals(tuple(ranks[groups[order]].tolist()))
-    for s in np.flatnonzero(slices):
-        influence = regression.influence[s][np.argsort(ranks)]
-        slopes = fitter.measured.gradients[s][:, windows]
-        statistics = _t_statistics(
-            moments.buckets[s, order], groups[order], slopes, influence, deals
+    for s in np.flatnonzero(slices).tolist():
+        gram, own = moments.buckets[s, order], groups[order]
+        residuals, bases = _linearize(fitter, s, windows, gram, own)
+        influence = regression.influence[s][np.argsort(ranks)].swapaxes(0, 1)
+        statistics = np.column_stack(
+            [_t_statistics(gram, own, residuals, bases, each, deals) for each in influence]
         )
         found[s] = np.sort(statistics, axis=0)[(special.ndtr(Z_GRID) * DEALS).astype(int)].T
     return found
 
 
-def _t_statistics(
-    gram: Array, groups: Index, slopes: Array, influence: Array, deals: Array
-) -> Array:
-    """(deals, E), from each bucket's moments and group.
+def _linearize(
+    fitter: Fitter, s: int, windows: Index, gram: Array, groups: Index
+) -> tuple[Array, dict[int, Array]]:
+    """A unit's residuals and denominators, as linear functions of its variables and 1.
 
-    Args:
-        slopes: (G, C, V), of each group's cells in its variables.
-        influence: (G, E, C), of each group's cells on the terms.
+    The residuals (G, C, V + 1) are about its own group's cells, which takes the effect out. Each
+    column that is a ratio has a denominator (G, V + 1), whose mean is 1.
     """
+    slopes = fitter.measured.gradients[s][:, windows]
     totals = np.eye(len(slopes))[groups].T @ gram[:, -1]
-    means = ratio(totals[:, :-1], totals[:, -1:])
-    # A unit's residuals are taken about its own group's cells, which takes the effect out.
-    to_residuals = np.concatenate([slopes, -slopes @ means[..., None]], axis=-1)
-    # (G, B, E, V + 1): what a bucket's units would add to each term, were it dealt to a group.
-    adds = (influence[:, None] @ to_residuals)[:, groups]
-    products = adds @ gram
-    units = np.broadcast_to(gram[:, -1, -1:], (*adds.shape[:2], 1))
-    dealt = deals @ np.concatenate([units, products[..., -1], (products * adds).sum(axis=-1)], -1)
-    units, (sums, squares) = dealt[..., :1], np.split(dealt[..., 1:], 2, axis=-1)
-    variances = ((squares - sums**2 / units) / (units - 1) / units).sum(axis=0)
-    return np.asarray(
-        np.nan_to_num((sums / units).sum(axis=0) / np.sqrt(variances), posinf=0, neginf=0)
+    moves = slopes * ratio(totals[:, :-1], totals[:, -1:])[:, None]
+    residuals = np.concatenate([slopes, -moves.sum(axis=-1, keepdims=True)], axis=-1)
+    bases = {}
+    for c, w in enumerate(windows):
+        # A ratio stays as it is when all of its means grow alike.
+        is_ratio = np.abs(moves[:, c].sum(axis=-1)) < 1e-9 * np.abs(moves[:, c]).sum(axis=-1)
+        is_own = not fitter.moments.windows[w].covariate
+        if is_ratio.all() and is_own and fitter.moments.centring is None:
+            below = moves[:, c] * fitter.measured.values[s, :, w, None] < 0
+            base = slopes[:, c] * below / (moves[:, c] * below).sum(axis=-1, keepdims=True)
+            # A ratio of exactly 0 does not show which of its variables is the denominator.
+            if np.isfinite(base).all():
+                bases[c] = np.pad(base, ((0, 0), (0, 1)))
+    return residuals, bases if len(bases) <= _MOST_RATIOS else {}
+
+
+def _t_statistics(
+    gram: Array,
+    groups: Index,
+    residuals: Array,
+    bases: dict[int, Array],
+    influence: Array,
+    deals: Array,
+) -> Array:
+    """(deals,), of one term. `influence` (G, C) is its slope in the cells of each group dealt to.
+
+    Each ratio is taken again in each deal. The other columns are means, so they go as one.
+    """
+    # (G dealt to, G come from, C, V + 1)
+    adds = influence[:, None, :, None] * residuals
+    one = np.eye(gram.shape[-1])[-1]
+    tops = [np.delete(adds, list(bases), axis=2).sum(axis=2), *(adds[:, :, c] for c in bases)]
+    parts = np.stack(np.broadcast_arrays(*tops, one, *bases.values()), axis=2)[:, groups]
+    by_bucket = parts @ gram @ parts.swapaxes(-1, -2)
+    dealt = (deals @ by_bucket.reshape(*parts.shape[:2], -1)).reshape(
+        -1, DEALS, *by_bucket.shape[2:]
     )
+    sums, sizes = np.split(dealt[:, :, len(tops)], 2, axis=-1)
+    shifts, units = sums / sizes, sizes[..., 0]
+    slopes = np.concatenate([1 / sizes, -shifts / sizes], axis=-1)
+    variances = np.einsum("gdi,gdij,gdj->gd", slopes, dealt, slopes) * units / (units - 1)
+    statistics = shifts.sum(axis=(0, 2)) / np.sqrt(variances.sum(axis=0))
+    # A deal that leaves a group with no denominator would have given no test.
+    known = statistics[np.isfinite(statistics)]
+    return np.resize(known, DEALS) if known.size else np.full(DEALS, np.nan)
 
 
 @lru_cache(maxsize=2)

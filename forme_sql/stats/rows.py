@@ -70,6 +70,7 @@ def estimate_rows(
                     note = fit_notes[s]
                     if fault := fitter.moments.faults and fitter.moments.faults[s]:
                         note = Notes.of(Note("bad_values", fault))
+                        estimate = None
                     elif figures[0][s][e][0] is None:
                         note = Notes.of(notes.NO_ESTIMATE, note)
                     elif tied[s] and p_value is None:

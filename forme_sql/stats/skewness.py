@@ -12,6 +12,7 @@ from scipy import special
 from forme_sql.design import Design, Inference
 from forme_sql.errors import counted
 from forme_sql.formula import Array
+from forme_sql.stats.cells import counts_absent_units
 from forme_sql.stats.findings import Finding, Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.linalg import Mask, diagonal, ratio
@@ -93,7 +94,7 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
     needed = UNITS_PER_SQUARED_SKEWNESS * skewness**2
     share = np.where(judged & ~binary, share, 0).max(axis=-1, initial=0)
 
-    found = []
+    found, is_ratio = [], not counts_absent_units(moments)
     for s, name in enumerate(names):
         short = np.flatnonzero(needed[s] > fewest[s])
         severity, exact = Severity.NOTABLE, {}
@@ -121,7 +122,9 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
             severity = Severity.NONE
             message = "There are enough units for how skewed this metric is."
         finding = if_permuted = Finding("skewness", severity, message, name)
-        if severity is Severity.NOTABLE and share[s] <= DOMINANT_SHARE:
+        # A ratio whose denominator rests on a few large units errs too often even so.
+        is_beyond_help = is_ratio and (needed[s] > FAR_SHORT * fewest[s]).any()
+        if severity is Severity.NOTABLE and share[s] <= DOMINANT_SHARE and not is_beyond_help:
             if_permuted = Finding("skewness", Severity.NONE, _ALLOWED_FOR, name)
         is_lopsided = severity > Severity.NONE or (LOPSIDED * needed[s] > fewest[s]).any()
         found.append(Skewness(finding, exact, bool(is_lopsided), if_permuted))

@@ -189,3 +189,10 @@ def test_fit_takes_one_output_and_refuses_two(duck, metric):
     )
     with pytest.raises(FormeError, match="stack several outputs"):
         forme_sql.fit(spec, pd.concat(outputs))
+
+
+def test_one_arms_ties_leave_another_its_verdict():
+    x = np.random.default_rng(2).lognormal(5, 0.5, 3_000)
+    arms = np.resize(["C", "T", "U"], 3_000)
+    values = np.select([arms == "T", arms == "U"], [1.4 * x, x.clip(max=200)], x)
+    assert shop.verdicts(shop.run(arms, values, "PERCENTILE(x, 0.9)")) == ["win", "no_estimate"]

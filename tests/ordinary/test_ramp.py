@@ -103,3 +103,14 @@ def test_a_share_of_0_leaves_a_small_phase_out():
     units = ramped([0.01, 0.5])
     row = headline(run(units, [0, 0.5]), "absolute")
     assert (row.estimate, row.std_error) == pytest.approx(by_hand(units.query("phase == 1")))
+
+
+def test_a_percentile_has_the_same_mix_of_phases_in_every_group():
+    units = ramped([0.1, 0.5], 12_000)
+    units["x"] = np.random.default_rng(1).lognormal(1 - units.phase, 0.3)
+    result = run(units, [0.1, 0.5], "PERCENTILE(x, 0.7)")
+    for arm, own in units.groupby("arm"):
+        weights = own.phase.map(units.phase.value_counts() / own.phase.value_counts())
+        wanted = np.quantile(own.x, 0.7, weights=weights, method="inverted_cdf")
+        cell = pick(result.cells, group=arm)
+        assert cell.value == pytest.approx(wanted, abs=cell.std_error / 2)

@@ -16,9 +16,11 @@ def fit(name):
     return forme_sql.fit(spec, STORED / f"moments_format_{name}.csv")
 
 
-@pytest.mark.parametrize("name", ["1_crossover", "1_crossover.packed", "1_parallel"])
+@pytest.mark.parametrize(
+    "name", ["1_crossover", "1_crossover.packed", "1_parallel", "2_shop", "2_buckets"]
+)
 def test_stored_moments_open_whole(name):
-    then = json.loads((STORED / "moments_format_1_results.json").read_text())
+    then = json.loads((STORED / f"moments_format_{name[0]}_results.json").read_text())
     then, now = then[name.removesuffix(".packed")], fit(name).to_dict()
     assert now["units"] == then["units"]
     for part, field in (("estimates", "estimate"), ("cells", "value")):

@@ -43,6 +43,30 @@ def test_the_interval_is_that_of_permuting_the_units_themselves():
     assert "permuted buckets" in str(result)
 
 
+def test_a_ratio_is_taken_again_in_each_deal():
+    rng, treated = np.random.default_rng(4), ARMS == "T"
+    views = np.ceil(rng.lognormal(0, 1.8, SIZE))
+    clicks = views * rng.beta(2, 8, SIZE)
+    rows = shop.rows(clicks[:, None]).assign(views=views)
+    result = analyze(shop.spec(ARMS, "SUM(x) / SUM(views)", **HOLDOUT), rows, shop.assigned(ARMS))
+    rates = [clicks[side].sum() / views[side].sum() for side in (~treated, treated)]
+    residuals = clicks - np.where(treated, rates[1], rates[0]) * views
+    dealt = rng.permuted(np.tile(np.arange(SIZE), (2_000, 1)), axis=1)
+    shifts, variances = [], 0
+    for side in (dealt[:, treated], dealt[:, ~treated]):
+        top, bottom = residuals[side], views[side]
+        shifts.append(top.sum(axis=1) / bottom.sum(axis=1))
+        variances += ((top - shifts[-1][:, None] * bottom) ** 2).sum(axis=1) / bottom.sum(
+            axis=1
+        ) ** 2
+    row, t = headline(result, "absolute"), (shifts[0] - shifts[1]) / np.sqrt(variances)
+    observed = row.estimate / row.std_error
+    assert row.p_value == pytest.approx(
+        2 * min((t < observed).mean(), (t > observed).mean()), abs=0.06
+    )
+    assert sum(reaches(row)) > 0.9 * np.ptp(np.quantile(t, [0.025, 0.975]))
+
+
 def test_normal_keeps_welchs_interval_and_the_warning():
     result, y = run(inference="normal"), np.nan_to_num(REVENUE)
     welch = stats.ttest_ind(y[ARMS == "T"], y[ARMS == "C"], equal_var=False)

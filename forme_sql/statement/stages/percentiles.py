@@ -1,14 +1,16 @@
 """Percentile metrics: each cell's percentile, and then what each unit adds to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from forme_sql.design import Group
 from forme_sql.metrics.components import Percentile, RowValue
 from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.sql.parsing import at_key
 from forme_sql.statement.layout import Layout
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.events import EventSource
+from forme_sql.statement.stages.moments import exact
 from forme_sql.statement.stages.quantiles import Quantiles
 
 
@@ -65,9 +67,11 @@ def percentile_stages(
         columns.append(Selected(total, variable.name))
     if not columns:
         return []
-    carried = ["unit_id", "status", *cell, *counts]
+    weight = _weight(layout.labelling.groups, dialect)
+    own = ["unit_id", *["phase"] * bool(weight)]
+    carried = [*own, "status", *cell, *counts]
     stages = [stage for each in readers.values() for stage in each.rows_again(units, carried)]
-    values, histogram, found = quantiles.stages(cell, ["unit_id"])
+    values, histogram, found = quantiles.stages(cell, own, weight)
     influence = InfluenceStage(
         "forme_percentile_units",
         units,
@@ -78,3 +82,13 @@ def percentile_stages(
         columns,
     )
     return [*stages, values, histogram, found, influence]
+
+
+def _weight(groups: Sequence[Group], dialect: Dialect) -> Sql | None:
+    """Under a ramp, what a value must count as for every group to have the same mix of phases."""
+    choices = [
+        f"WHEN group_number = {g} AND phase = {k} THEN {exact(max(group.ramp) / share, dialect)}"
+        for g, group in enumerate(groups, start=1)
+        for k, share in enumerate(group.ramp, start=1)
+    ]
+    return Sql(f"CASE {' '.join(choices)} END") if choices else None

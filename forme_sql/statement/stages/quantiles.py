@@ -40,6 +40,7 @@ class HistogramStage(Stage):
     template = "histogram"
     values: str
     cell: list[str]  # each combination of these has distributions of its own
+    total: Sql  # how much a bin holds
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,14 @@ class Quantiles:
         distribution = self._distributions.setdefault((table, value), len(self._distributions) + 1)
         return self._targets.setdefault((distribution, level), len(self._targets) + 1)
 
-    def stages(self, cell: list[str], carried: list[str]) -> list[Stage]:
+    def stages(self, cell: list[str], carried: list[str], weight: Sql | None = None) -> list[Stage]:
+        """`weight` is what each value counts as, where that is not 1. It is never less."""
+        total = Sql(f"SUM({weight})" if weight else "COUNT(*)")
         tables: dict[str, dict[int, Sql]] = {}
         for (table, value), number in self._distributions.items():
             tables.setdefault(table, {})[number] = Sql(value)
         values = ValuesStage(f"{self._prefix}_values", tables, [*cell, *carried])
-        histogram = HistogramStage(f"{self._prefix}_histogram", values.name, cell)
+        histogram = HistogramStage(f"{self._prefix}_histogram", values.name, cell, total)
         targets = [Target(n, d, exact(p, self._dialect)) for (d, p), n in self._targets.items()]
         quantiles = QuantilesStage(f"{self._prefix}_quantiles", histogram.name, cell, targets)
         return [values, histogram, quantiles] if targets else []
