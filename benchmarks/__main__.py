@@ -9,13 +9,14 @@ from tempfile import TemporaryDirectory
 import click
 
 from benchmarks.files import files
-from benchmarks.floor import floor, python_side, splits, start_up
+from benchmarks.floor import buckets, floor, python_side, splits, start_up
 from benchmarks.growth import memory, spark, tenfold
 from benchmarks.peers import lme4, tea_tasting
 from benchmarks.shop import adjustments, sources
 
 ALL = (
     floor,
+    buckets,
     sources,
     adjustments,
     lme4,

@@ -44,6 +44,16 @@ def floor(folder: Path, scale: float) -> Iterator[Figure]:
         yield times_as_long(f"crossover, 5 metrics, rows {order}", "the floor", *times)
 
 
+def buckets(folder: Path, scale: float) -> Iterator[Figure]:
+    with duckdb.connect(folder / "floor.duckdb") as database:
+        make_log(database, int(UNITS * scale), int(ROWS * scale))
+        times = medians(
+            lambda: forme_sql.analyze(crossover(inference="permutation"), database),
+            lambda: forme_sql.analyze(crossover(inference="normal"), database),
+        )
+    yield times_as_long("that crossover with permuted buckets", "`inference: normal`", *times)
+
+
 def python_side(folder: Path, scale: float) -> Iterator[Figure]:
     """Compiling and fitting, whose cost does not depend on the number of rows."""
     wide, segmented = crossover(metrics=many_metrics(200)), crossover(segments=["city"])

@@ -40,7 +40,7 @@ metrics: [revenue, conversion_7d, retention_d7, orders_per_session, latency_p90]
 def files() -> dict[str, str]:
     """The treatment truly adds 15% to the chance that a session has an order, and nothing else."""
     # Unlike Generator, RandomState gives the same numbers in every NumPy release.
-    random = np.random.RandomState(3)
+    random = np.random.RandomState(4)
     ids = np.array([f"u{number:05x}" for number in range(_USERS)])
     enrolled, treated = random.rand(_USERS) < 0.7, random.rand(_USERS) < 0.5
     entry = random.rand(_USERS) * _DAYS
