@@ -21,7 +21,8 @@ class BucketsStage(Stage):
     template = "buckets"
     units: str
     only_overall: bool  # the copies of a unit that stand in segments get none
-    bucket: Sql
+    digest: Sql
+    bucket: Sql  # from `digest`
 
 
 def count_buckets(labelling: Labelling) -> list[int]:
@@ -39,5 +40,8 @@ def buckets_stage(
         count = exp.Case(this=exp.column("group_number"))
         for number, each in enumerate(counts, start=1):
             count.when(exp.Literal.number(number), exp.Literal.number(each), copy=False)
-    draw = draw_node(digest_node(_SALT, exp.column("unit_id")), 3 if max(counts) <= 100 else 4)
-    return BucketsStage("forme_buckets", units, has_segments, dialect.sql(exp.paren(draw) % count))
+    draw = draw_node(exp.column("digest"), 3 if max(counts) <= 100 else 4)
+    digest = dialect.sql(digest_node(_SALT, exp.column("unit_id")))
+    return BucketsStage(
+        "forme_buckets", units, has_segments, digest, dialect.sql(exp.paren(draw) % count)
+    )
