@@ -20,6 +20,8 @@ from tests.data import (
     pick,
 )
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(7)
 CONTROL, TREATMENT = RANDOM.normal(10, 2, 40), RANDOM.normal(11, 3, 40)
 DIFFERENCE = TREATMENT.mean() - CONTROL.mean()

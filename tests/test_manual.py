@@ -39,6 +39,7 @@ def demo(tmp_path_factory):
     return make_demo(tmp_path_factory.mktemp("demo")).parent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_the_examples_run(page, demo, tmp_path, monkeypatch):
     shutil.copytree(demo, tmp_path / "forme_demo")

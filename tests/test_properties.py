@@ -20,6 +20,8 @@ from tests.data import (
     pick,
 )
 
+pytestmark = pytest.mark.slow
+
 # Each metric, and the same in plain SQL: the inner aggregates of a unit as u, then the outer.
 NESTED = {
     "AVG(SUM(revenue))": ("SUM(revenue)", "AVG(u)"),

@@ -137,7 +137,7 @@ def expected(shop, metric, units, end=END, window=None, lookback=28 * DAY):
     sizes = [(arm.sum(), after.used[arm].sum()) for arm in arms]
     factors = [used / (used - 1) * (n - 1) / n / n for n, used in sizes]
     scatter = sum(np.cov(a, b) * (len(a) - 1) for a, b in zip(y, x, strict=True))
-    adjusted = [a - scatter[0, 1] / scatter[1, 1] * b for a, b in zip(y, x, strict=True)]
+    adjusted = [a - scatter[0, 1] / (scatter[1, 1] or 1) * b for a, b in zip(y, x, strict=True)]
 
     def figures(values):
         variance = sum(each.var() * factor for each, factor in zip(values, factors, strict=True))

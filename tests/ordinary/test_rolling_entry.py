@@ -55,6 +55,7 @@ def test_every_metric_equals_pandas_overall_and_by_segment(shop, tmp_path, as_of
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     seed=st.integers(0, 10**6),
@@ -236,6 +237,7 @@ def test_a_plan_gives_days_from_the_pace_of_entry(shop, tmp_path):
     assert "days" in str(plan) and "days" in plan.to_html()
 
 
+@pytest.mark.slow
 def test_splits_of_such_a_history_err_as_often_as_they_should(shop, tmp_path):
     found = check_false_positives(experiment(tmp_path), shop, splits=1_000)
     assert [0.02 < each.false_positive_rate < 0.09 for each in found.metrics] == [True] * len(

@@ -10,6 +10,8 @@ from forme_sql.sql.hashing import draw
 from tests.data import make_log, make_spec
 from tests.planning.histories import BASELINE, exact_history, history_spec
 
+pytestmark = pytest.mark.slow
+
 COVARIANCE = np.eye(3) + 1
 PERIODS = [BASELINE, 2, 3]
 

@@ -28,7 +28,7 @@ EXPERIMENTS = {
 for keys in EXPERIMENTS.values():
     keys["assignments"] = keys["assignments"] | {"columns": {"country": "text"}}
 
-pytestmark = pytest.mark.xdist_group("releases")
+pytestmark = pytest.mark.slow
 each_experiment = pytest.mark.parametrize("name", EXPERIMENTS)
 
 

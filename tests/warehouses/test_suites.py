@@ -13,6 +13,8 @@ from tests.warehouses.crash_suite import TestCrashes  # noqa: F401
 from tests.warehouses.engines import DuckDBEngine
 from tests.warehouses.writes import stored
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def database(tmp_path):
