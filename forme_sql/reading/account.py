@@ -37,8 +37,8 @@ def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> A
     """`strays` are rows of the output that are left out for another reason than their status."""
     columns, layout = output.columns, output.layout
     overall = columns.counts("segment_number") == 0
-    stated = enumerate(columns.labels("status"))
-    status = np.array([strays[row].reason if row in strays else each for row, each in stated])
+    stated = columns.labels("status")
+    status = np.array([strays[i].reason if i in strays else each for i, each in enumerate(stated)])
     units = output.overall_units
     # Units with no id cannot be told apart, so each of their rows counts as one.
     units = np.where(status == "missing_unit", np.maximum(output.count("event_rows"), units), units)
@@ -52,7 +52,7 @@ def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> A
     rows = {why: int((output.count(f"rows_{why}") * overall).sum()) for why in _ROW_REASONS}
     mixed = columns.counts("has_listed_label_too") > 0
     for row, stray in strays.items():
-        mixed[row] = bool(stray.label) and columns.labels("status")[row] == "conflicting_variants"
+        mixed[row] = bool(stray.label) and stated[row] == "conflicting_variants"
     sizes = units, output.count("event_rows") * overall
     partly_stray = max(
         n[mixed].sum() / max(n[mixed | (status == "analyzed")].sum(), 1) for n in sizes

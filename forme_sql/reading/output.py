@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 from itertools import compress
 from numbers import Real
 from typing import Any
@@ -89,7 +90,7 @@ class StatementOutput:
         """Each row's units, less the copies of them that stand in segments."""
         return np.where(self.columns.counts("segment_number") == 0, self.count("units"), 0)
 
-    @property
+    @cached_property
     def analysed_rows(self) -> list[int]:
         """The rows that hold the analysed units, less those of segments."""
         overall = self.columns.counts("segment_number") == 0

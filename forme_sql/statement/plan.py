@@ -134,7 +134,7 @@ class StagePlanner:
         return [*columns, "group_number" if self.labels.groups else self.labels.names[0]]
 
     def _assignments(self) -> list[Stage]:
-        source, timeline = self.sources.assignments, self.layout.timeline
+        source = self.sources.assignments
         if source is None:
             (events,) = self.events.values()
             events.read_labels(self.labels, self.layout.windows)
@@ -144,7 +144,6 @@ class StagePlanner:
             source,
             self.sources.written_in,
             self.ids.by_source[source.name],
-            timeline,
             self.labels,
             self.segments.get(source.name, {}),
             self.clocks,

@@ -123,16 +123,18 @@ def measure(moments: Moments, weights: Array | None = None) -> Measurement:
         bases[:, w] = ratio(1.0, np.abs(gradient[:, -1] * numerators).sum(axis=-1))
         for i, variable in enumerate(variables):
             slopes[:, :, w, variable] += (gradient * weight)[:, :-1, i]
-        counts = [
-            np.minimum(
-                each.present[..., w] if is_per_active(window) else each.units,
-                _divisor_units(window, own[:, :-1], unweighted, totals.sums),
+        support[..., w] = np.minimum(
+            plain.present[..., w] if is_per_active(window) else plain.units,
+            _divisor_units(window, own[:, :-1], unweighted, unweighted.sums),
+        )
+        if moments.by_phase:
+            # Only weighted counts compare between groups, but the plain one says whether a cell
+            # has the two units that a variance needs.
+            weighted = np.minimum(
+                present[..., w] if is_per_active(window) else units,
+                _divisor_units(window, own[:, :-1], unweighted, raw.sums),
             )
-            for each, totals in [(plain, unweighted), (taken, raw)][: 1 + moments.by_phase]
-        ]
-        # Weighted counts are comparable between groups. Whether there are two units is not theirs
-        # to say.
-        support[..., w] = np.where(counts[0] < 2, counts[0], np.maximum(counts[-1], 2))
+            support[..., w] = np.where(support[..., w] < 2, support[..., w], weighted.clip(min=2))
 
     level = np.where(np.isfinite(values[:, -1]), values[:, -1], 0).astype(float)
     values = values[:, :-1]

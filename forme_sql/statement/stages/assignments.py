@@ -6,7 +6,6 @@ from sqlglot import exp
 
 from forme_sql.sources.relation import Relation
 from forme_sql.sources.times import TimeColumn
-from forme_sql.spec.timeline import Timeline
 from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
@@ -22,7 +21,6 @@ def assignment_stages(
     source: Relation,
     written_in: Dialect,
     unit: Sql,
-    timeline: Timeline,
     labels: LabelPlan,
     segments: Mapping[int, Sql],
     clocks: Clocks,
@@ -41,7 +39,7 @@ def assignment_stages(
     the code of 'new' as `label_1`, and 9:05 as `first_exposure`.
     """
     keys, sql, folding = source.block.keys, source.dialect.sql, Folding(source.dialect)
-    columns = [Selected(unit, "assigned_unit")]
+    timeline, columns = clocks.timeline, [Selected(unit, "assigned_unit")]
     assigns: list[exp.Expr] = []  # what a row must meet to count as an exposure
     in_time: list[exp.Expr] = []
     shards: list[Sql] = []
@@ -55,12 +53,12 @@ def assignment_stages(
     if keys.time:
         time, exposure = TimeColumn(source, keys.time), exp.column("exposure_time")
         columns.append(Selected(sql(time.node), exposure.name))
-        folding.fold("first_exposure", exp.Min, exposure.name, folding.mask("assigns", *assigns))
+        mask = folding.mask("assigns", *assigns)
+        folding.fold("first_exposure", exp.Min, exposure.name, mask)
         last_entry = timeline.last_entry(clocks.as_of)
         for beside in clocks.times.values():
             name = beside.source.block.tag
             columns.append(Selected(sql(time.micros_beside(beside)), f"time_for_{name}"))
-            mask = folding.mask("assigns", *assigns)
             folding.fold(f"exposure_for_{name}", exp.Min, f"time_for_{name}", mask)
             if needs_clocks:
                 first, start = folding.aggregates[-1].value, clocks.start_of(beside.source.name)
