@@ -5,7 +5,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto 
 .PHONY: demo test test-slow lint lock bench
 
 demo: .venv/.installed
-	$(BIN)/forme demo --report forme_demo/report.html
+	$(BIN)/forme demo --example shop --report forme_shop/report.html
 
 test: .venv/.installed-dev
 	$(PYTEST) -m "not slow"
@@ -36,7 +36,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[report]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	@touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python

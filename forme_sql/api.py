@@ -54,7 +54,7 @@ def analyze(
         sources,
     ):
         if write:
-            check_writable(warehouse, write)
+            check_writable(warehouse, write, ["recommendations"] * loaded.has_primary)
         output, query, warnings = take_moments(loaded, sources, warehouse, day)
         experiment = read_experiment(output)
         experiment.findings.extend(warnings)

@@ -6,11 +6,13 @@ from forme_sql.design import Design, DesignName, ModelName
 from forme_sql.errors import FormeError
 from forme_sql.output.published import Result
 from forme_sql.reading.experiment import Experiment
-from forme_sql.results.analysis import Query, Units
+from forme_sql.recommending import recommend
+from forme_sql.results.analysis import Query, Setup, Units
 from forme_sql.results.rows import ResultRows
 from forme_sql.spec.model import Spec
+from forme_sql.spec.values import amount
 from forme_sql.stats.analysis import analyze_moments
-from forme_sql.stats.settings import Metric, Settings
+from forme_sql.stats.settings import Settings
 
 
 def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
@@ -20,6 +22,7 @@ def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
     complete = len(design.experiment_periods) == len(spec.timeline.experiment)
     name = _design_name(spec, design, complete)
     rows = _find(spec, experiment, complete, has_ended=bool(spec.timeline.end) and not partial)
+    metrics = {name: metric.named(name) for name, metric in spec.metrics.items()}
     return Result(
         experiment=spec.name,
         design=name,
@@ -44,7 +47,13 @@ def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
         layout=design,
         spec_text=spec.origin.text,
         query=query,
+        recommendations=recommend(rows.decisions, metrics, partial, bool(spec.sequential)),
+        setup=Setup(metrics, spec.timeline.start, spec.timeline.end, _prior(spec)),
     )
+
+
+def _prior(spec: Spec) -> float | None:
+    return amount(spec.prior) if spec.prior else None
 
 
 def _design_name(spec: Spec, design: Design, complete: bool) -> DesignName:
@@ -68,7 +77,7 @@ def _design_name(spec: Spec, design: Design, complete: bool) -> DesignName:
 
 
 def _find(spec: Spec, experiment: Experiment, complete: bool, has_ended: bool) -> ResultRows:
-    metrics = [Metric(name, metric.better) for name, metric in spec.metrics.items()]
+    metrics = [metric.named(name) for name, metric in spec.metrics.items()]
     design, breakdowns = experiment.design, experiment.breakdowns
     is_hybrid = spec.sequential == "hybrid"
 
@@ -82,6 +91,7 @@ def _find(spec: Spec, experiment: Experiment, complete: bool, has_ended: bool) -
             planned_units=spec.planned_units,
             halves_alpha=is_hybrid,
             inference=spec.inference,
+            prior=_prior(spec),
         )
         return analyze_moments(design, metrics, breakdowns, settings, experiment.findings)
 

@@ -11,9 +11,29 @@ ModelName = Literal["ttest", "cuped", "common_effect", "by_period", "carryover"]
 Correction = Literal["none", "holm", "bh"]
 Inference = Literal["auto", "normal", "permutation"]
 Better = Literal["higher", "lower"]
+MetricRole = Literal["primary", "guardrail", "secondary"]
+MetricFormat = Literal["number", "percent", "currency"]
 
 # These need moments split by presence pattern.
 PATTERN_METHODS: tuple[Method, ...] = ("stratified", "precision")
+
+
+class Margin(NamedTuple):
+    """The harm that a guardrail may do."""
+
+    size: float
+    scale: Literal["absolute", "relative"]  # in the metric's own units, or a share of the control
+
+
+@dataclass(frozen=True)
+class Metric:
+    """What a metric is for. The statement alone knows how it is computed."""
+
+    name: str
+    better: Better = "higher"
+    role: MetricRole = "secondary"
+    margin: Margin | None = None  # a guardrail's
+    format: MetricFormat = "number"
 
 
 class Span(NamedTuple):

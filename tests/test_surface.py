@@ -38,17 +38,17 @@ SOURCE = (
 KEYS = {
     "Spec": "name unit control events assignments groups periods metrics segments timezone dialect "
     "design method model alpha correction sequential sources library start end lookback "
-    "ramp covariates planned_units inference",
+    "ramp covariates planned_units inference prior",
     "PhaseSpec": "start shares",
     "Events": f"{SOURCE} time period variant one_row_per_unit",
     "Assignments": f"{SOURCE} group variant period time",
     "GroupSpec": "variants share",
-    "MetricSpec": "sql baseline better source window cap covariates",
+    "MetricSpec": "sql baseline better source window cap covariates role margin format",
     "PeriodSpec": "name start end role",
 }
 ATTRIBUTES = {
     "Result": "experiment design method alpha correction sequential as_of partial units "
-    "estimates cells checks decisions advice",
+    "estimates cells checks decisions advice recommendations",
     "Plan": "experiment method alpha scale solved_for history_units designs metrics cells "
     "recommended advice notes",
 }

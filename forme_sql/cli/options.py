@@ -57,7 +57,7 @@ report = click.option(
     "--report",
     type=click.Path(dir_okay=False, path_type=Path),
     metavar="FILE.html",
-    help="Also write a report to share.",
+    help="Also write a report to share. With several experiments, this is their index.",
 )
 
 

@@ -26,6 +26,8 @@ class Presenter:
     several: bool = False
     results: list["Result"] = field(default_factory=list)
     statuses: set[int] = field(default_factory=set)
+    reports: dict[str, "Result"] = field(default_factory=dict)  # by the names of their files
+    failures: dict[str, str] = field(default_factory=dict)  # by experiment file
 
     @contextmanager
     def failing_alone(self, spec: Path) -> Iterator[None]:
@@ -33,6 +35,7 @@ class Presenter:
             yield
         except FormeError as error:
             self.statuses.add(report_failure(error, str(spec) if self.several else ""))
+            self.failures[str(spec)] = str(error)
 
     def add(self, result: "Result | None") -> None:
         if result is None:
@@ -56,7 +59,8 @@ class Presenter:
         if failed and self.strict:
             self.statuses.add(CHECK_FAILED)
         if self.report:
-            save(self._report_path(self.report), result.to_html())
+            save(path := self._report_path(self.report), result.to_html())
+            self.reports[path.name] = result
 
     def finish(self) -> None:
         if self.results and self.output_format == "json":
@@ -64,6 +68,10 @@ class Presenter:
             emit(json.dumps(dicts, indent=2) if dicts else self.results[0].to_json())
         elif self.results and self.output_format == "csv":
             emit(self._joined_csv() if self.several else self.results[0].to_csv())
+        if self.report and self.several and (self.reports or self.failures):
+            from forme_sql.output.html import index
+
+            save(self.report, index.to_html(self.reports, self.failures))
         # A failure to analyse outranks a failed check.
         click.get_current_context().exit(min(self.statuses, default=0))
 

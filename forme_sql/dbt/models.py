@@ -10,7 +10,7 @@ from forme_sql.dbt.text import model_prefix, python_literal, verbatim
 from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect, dialect_names
 from forme_sql.warehouses import statements
-from forme_sql.warehouses.result_tables import FORMAT, TABLE_COLUMNS, empty_tables
+from forme_sql.warehouses.result_tables import FORMAT, OPTIONAL, TABLE_COLUMNS, empty_table
 
 # Their adapters run a Python model beside the data, with no further service to set up.
 PYTHON_DIALECTS = ("duckdb", "snowflake", "databricks")
@@ -25,6 +25,8 @@ def render_models(
     With neither, there are only the moments.
     """
     prefix = model_prefix(spec.name)
+    left_out = set(OPTIONAL) - ({"recommendations"} if spec.has_primary else set())
+    tables = {part: columns for part, columns in TABLE_COLUMNS.items() if part not in left_out}
 
     def render(template: str, **values: object) -> str:
         return (
@@ -34,7 +36,7 @@ def render_models(
                 values,
                 prefix=prefix,
                 dialect=dialect.name,
-                tables=TABLE_COLUMNS,
+                tables=tables,
                 column=lambda name: statements.column(name, dialect.name),
                 type_of=lambda kind: statements.type_name(kind, dialect.name),
             )
@@ -52,11 +54,12 @@ def render_models(
     has_fit = results is None and dialect.name in PYTHON_DIALECTS
     if has_fit:
         files[f"{prefix}_fit.py"] = render("fit.py.j2", experiment=_keys(spec), format=FORMAT)
-        for part in TABLE_COLUMNS:
+        for part in tables:
             files[f"{prefix}_{part}.sql"] = render("fitted.sql.j2", part=part)
     elif results is not None:
         experiment = verbatim(statements.literal(spec.name, dialect.name))
-        for part, table in empty_tables(results, dialect.name).items():
+        for part in tables:
+            table = empty_table(results, part, dialect.name)
             files[f"{prefix}_{part}.sql"] = render(
                 "written.sql.j2", part=part, path=_path(table.table, dialect), experiment=experiment
             )

@@ -13,9 +13,11 @@ sources:
   page_loads: {file: page_loads.csv, time: ts, time_format: epoch_us}
 
 metrics:
-  revenue: {sql: SUM(orders.amount) / UNITS(), cap: p99}
-  conversion_7d: {source: orders, sql: COUNT(DISTINCT customer_id) / UNITS(), window: 7d}
-  retention_d7: {source: sessions, sql: COUNT(DISTINCT user_id) / UNITS(), window: [7d, 8d]}
+  revenue: {sql: SUM(orders.amount) / UNITS(), cap: p99, format: currency}
+  conversion_7d:
+    {source: orders, sql: COUNT(DISTINCT customer_id) / UNITS(), window: 7d, format: percent}
+  retention_d7:
+    {source: sessions, sql: COUNT(DISTINCT user_id) / UNITS(), window: [7d, 8d], format: percent}
   orders_per_session: COUNT(orders.*) / COUNT(sessions.*)
   latency_p90: {sql: "PERCENTILE(page_loads.latency_ms, 0.9)", better: lower}
 """
@@ -33,7 +35,12 @@ start: 2026-03-09
 end: 2026-03-30
 lookback: 28d
 covariates: [country]
-metrics: [revenue, conversion_7d, retention_d7, orders_per_session, latency_p90]
+metrics:
+  conversion_7d: {role: primary}
+  latency_p90: {role: guardrail, margin: 2%}
+  revenue:
+  retention_d7:
+  orders_per_session:
 """
 
 

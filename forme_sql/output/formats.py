@@ -3,6 +3,9 @@
 import math
 import unicodedata
 from collections.abc import Sequence
+from datetime import datetime
+
+from forme_sql.design import Metric, MetricFormat
 
 MISSING = "n/a"
 # Control characters, line breaks, lone surrogates, and marks that hide or reorder text.
@@ -24,12 +27,43 @@ def number(value: float | None, digits: int = 4, *, signed: bool = False) -> str
     return f"{value:{sign},.{max(digits - 1 - exponent, 0)}f}"
 
 
-def measured(value: float | None, error: float | None) -> str:
-    """A `number`, with more digits where its standard error is too small to show in four."""
+def in_format(value: float | None, kind: MetricFormat, digits: int = 4) -> str:
+    """A metric's value: `0.2284`, `22.84%`, or for a currency `1,204.50`, with no symbol."""
+    if value is not None and kind == "percent":
+        return number(value * 100, digits) + "%"
+    if value is not None and kind == "currency" and 1 <= abs(value) < 1e12:
+        return f"{value:,.2f}"
+    return number(value, digits)
+
+
+def measured(value: float | None, error: float | None, kind: MetricFormat = "number") -> str:
+    """With more digits where its standard error is too small to show in four."""
     if not value or not error:
-        return number(value)
+        return in_format(value, kind)
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-    return number(value, min(max(digits, 4), 12))
+    return in_format(value, kind, min(max(digits, 4), 12))
+
+
+def margin(metric: Metric) -> str:
+    """`2%` of the control; or in the metric's own units, as in `25` or `0.5 pp`."""
+    size, scale = metric.margin or (0, "absolute")
+    if scale == "relative":
+        return f"{size * 100:,.10g}%"
+    return f"{size * 100:,.10g} pp" if metric.format == "percent" else f"{size:,.10g}"
+
+
+def chance(value: float) -> str:
+    """A probability, which is never shown as certain."""
+    return ">99.9%" if value > 0.999 else "<0.1%" if value < 0.001 else f"{value:.1%}"
+
+
+def loss(fraction: float) -> str:
+    return "<0.01%" if fraction < 0.0001 else number(fraction * 100, 2) + "%"
+
+
+def moment(when: datetime) -> str:
+    """`2026-03-09`, with the time of day unless that is midnight."""
+    return f"{when:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
 
 
 def difference(value: float | None, margin: float | None = None) -> str:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from forme_sql.errors import counted
 from forme_sql.output import formats, summary
 from forme_sql.results.plan import Need, Sizing, Unknown
 from forme_sql.results.rows import Scale
@@ -29,19 +30,57 @@ def effect(mde: float | None, scale: Scale) -> str:
     return short + "%" * (scale == "relative")
 
 
-def figure(need: Need, unknown: Unknown, scale: Scale) -> str:
+def figure(need: Need, unknown: Unknown) -> str:
     """What was solved for."""
     if need.units is None or need.power is None:
         return formats.MISSING
     if unknown == "units":
         return f"{need.units:,}"
-    return effect(need.mde, scale) if unknown == "mde" else formats.percent(min(need.power, 0.999))
+    if unknown == "mde":
+        return effect(need.mde, need.scale)
+    return formats.percent(min(need.power, 0.999))
 
 
-def outcome(need: Need, unknown: Unknown, scale: Scale) -> str:
-    detects = f"detects a {_NOUNS[scale]} of {{}}"
-    phrases = {"units": "needs {} units", "mde": detects, "power": "has {} power"}
-    return phrases[unknown].format(figure(need, unknown, scale))
+def aim(need: Need) -> tuple[str, str]:
+    """A verb and its object: `detect` and `a lift of 5%`, or `pass` and `a margin of 2%`."""
+    verb, noun = ("pass", "margin") if need.role == "guardrail" else ("detect", _NOUNS[need.scale])
+    return verb, f"a {noun} of {effect(need.mde, need.scale)}"
+
+
+def outcome(need: Need, unknown: Unknown) -> str:
+    if unknown == "mde":
+        return "can {} {}".format(*aim(need))
+    return ("needs {} units" if unknown == "units" else "has {} power").format(
+        figure(need, unknown)
+    )
+
+
+def answer(plan: Sizing) -> tuple[str, str]:
+    """What was asked, in a few words, and then in a sentence."""
+    need = plan.answer
+    verb, change = aim(need)
+    units = f"{need.units:,} units" + (f" in {counted(need.days, 'day')}" if need.days else "")
+    power = f"{figure(need, 'power')} power"
+    run, in_metric = f"`{need.design}`", f"in {need.metric}"
+    return {
+        "units": (units, f"That gives {run} {power} to {verb} {change} {in_metric}."),
+        "mde": (
+            change.capitalize(),
+            f"{run} can {verb} that {in_metric}, with {units} and {power}.",
+        ),
+        "power": (
+            power,
+            f"That is the chance for {run} to {verb} {change} {in_metric}, with {units}.",
+        ),
+    }[plan.solved_for]
+
+
+def label(needs: list[Need], unknown: Unknown) -> str:
+    """A guardrail's row answers another question than the table's heading asks."""
+    if needs[0].role != "guardrail":
+        return ""
+    margin = next((effect(need.mde, need.scale) for need in needs if need.units), None)
+    return "smallest margin" if unknown == "mde" or not margin else f"to pass {margin}"
 
 
 def traffic(need: Need) -> str:
@@ -65,15 +104,15 @@ def facts(plan: Sizing) -> list[str]:
 
 
 def question(plan: Sizing) -> str:
-    need = next(need for need in plan.designs if need.units)
-    noun = _NOUNS[plan.scale]
-    change = f"a {noun} of {effect(need.mde, plan.scale)}"
+    planned = [need for need in plan.designs if need.units]
+    need = next((need for need in planned if need.role != "guardrail"), planned[0])
+    verb, change = aim(need)
     power = f"{(need.power or 0) * 100:.4g}% power"
     if plan.solved_for == "units":
-        return f"Units needed to detect {change} with {power}"
+        return f"Units needed to {verb} {change} with {power}"
     if plan.solved_for == "mde":
-        return f"Smallest {noun} that {need.units:,} units detect with {power}"
-    return f"Power of {need.units:,} units to detect {change}"
+        return f"Smallest {change.split()[1]} that {need.units:,} units {verb} with {power}"
+    return f"Power of {need.units:,} units to {verb} {change}"
 
 
 def by_metric(plan: Sizing) -> dict[str, list[Need]]:

@@ -47,7 +47,7 @@ class Result(Analysis, _Published):
         return export.to_pandas(Estimate, self.estimates)
 
     def to_html(self) -> str:
-        """The report: one page that needs no network. Its charts need matplotlib."""
+        """The report: one page that needs no network."""
         from forme_sql.output.html.result import to_html
 
         return to_html(self)
@@ -70,7 +70,7 @@ class Plan(Sizing, _Published):
         return export.to_pandas(Need, self.designs)
 
     def to_html(self) -> str:
-        """The report, with traffic by design and power curves. Its charts need matplotlib."""
+        """The report, with traffic by design and power curves."""
         from forme_sql.output.html.plan import to_html
 
         return to_html(self)

@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from forme_sql.design import Metric, MetricFormat, MetricRole
 from forme_sql.output import formats, wording
 from forme_sql.results.analysis import Analysis
 from forme_sql.results.rows import Check, Decision, Estimate, Notes, Status, Verdict
@@ -28,6 +29,7 @@ class Effect:
     absolute: Estimate
     relative: Estimate | None  # None where there is no relative effect
     note: Notes | None
+    format: MetricFormat = "number"
 
     @property
     def shown(self) -> Estimate:
@@ -40,7 +42,7 @@ class Effect:
 
     @property
     def in_own_units(self) -> "Effect":
-        return Effect(self.absolute, None, self.note)
+        return replace(self, relative=None)
 
     @property
     def lift(self) -> str:
@@ -71,7 +73,11 @@ class Effect:
         low, high = self.shown.ci_low, self.shown.ci_high
         margin = None if low is None or high is None else (high - low) / 2
         margin = margin or self.shown.std_error
-        return (formats.lift if self.relative else formats.difference)(value, margin)
+        if self.relative:
+            return formats.lift(value, margin)
+        if self.format == "percent" and value is not None:
+            return formats.difference(value * 100, margin and margin * 100) + " pp"
+        return formats.difference(value, margin)
 
 
 def pair_scales(estimates: Iterable[Estimate]) -> list[Effect]:
@@ -91,6 +97,24 @@ def pair_scales(estimates: Iterable[Estimate]) -> list[Effect]:
 class Headline:
     decision: Decision
     effects: list[Effect]  # one, or one for each period
+    metric: Metric
+
+    @property
+    def outcome(self) -> str:
+        """A guardrail answers its own question, unless a check or a lack of data prevents that."""
+        decision, margin = self.decision, formats.margin(self.metric)
+        is_prevented = decision.verdict in ("inconclusive", "no_estimate")
+        if decision.guardrail is None or (decision.guardrail == "undecided" and is_prevented):
+            return wording.VERDICTS[decision.verdict]
+        return wording.GUARDRAILS[decision.guardrail].format(margin)
+
+    @property
+    def tone(self) -> Verdict:
+        """The verdict whose colour and mark the outcome is shown in."""
+        tones: dict[str | None, Verdict] = {"passed": "win", "failed": "loss"}
+        if self.decision.guardrail == "undecided" and self.decision.verdict != "no_estimate":
+            return "inconclusive"
+        return tones.get(self.decision.guardrail, self.decision.verdict)
 
     @property
     def whole(self) -> Effect | None:
@@ -104,10 +128,20 @@ class Headline:
 def headlines(result: Analysis) -> dict[str, list[Headline]]:
     """By treatment, what each metric says over all units."""
     effects = _headline_effects(row for row in result.estimates if row.segment is None)
-    return group_by(
-        (Headline(row, effects.get((row.metric, row.variant), [])) for row in result.decisions),
-        lambda headline: headline.decision.variant,
-    )
+    found = []
+    for row in result.decisions:
+        metric = result.setup.metric(row.metric)
+        own = [replace(e, format=metric.format) for e in effects.get((row.metric, row.variant), [])]
+        # An effect is shown on the scale that its margin is on.
+        if metric.margin and metric.margin.scale == "absolute":
+            own = [effect.in_own_units for effect in own]
+        found.append(Headline(row, own, metric))
+    return group_by(found, lambda headline: headline.decision.variant)
+
+
+def by_role(rows: list[Headline]) -> dict[MetricRole, list[Headline]]:
+    groups = group_by(rows, lambda headline: headline.decision.role)
+    return {role: groups[role] for role in wording.ROLES if role in groups}
 
 
 def by_verdict(rows: list[Headline]) -> dict[Verdict, list[Headline]]:

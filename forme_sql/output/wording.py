@@ -1,9 +1,10 @@
 """The plain words that the terminal and the report share."""
 
+from forme_sql.design import MetricRole
 from forme_sql.errors import counted
 from forme_sql.output import formats
 from forme_sql.results.analysis import Analysis, Query
-from forme_sql.results.rows import Cell, Verdict
+from forme_sql.results.rows import Action, Cell, Decision, Guardrail, Verdict
 
 DESIGNS = {
     "ab": "A/B test",
@@ -20,6 +21,27 @@ VERDICTS: dict[Verdict, str] = {
     "inconclusive": "inconclusive",
     "no_clear_effect": "no clear effect",
     "no_estimate": "no estimate",
+}
+
+ROLES: dict[MetricRole, str] = {
+    "primary": "Primary",
+    "guardrail": "Guardrail",
+    "secondary": "Secondary",
+}
+
+# Each is filled with the margin.
+GUARDRAILS: dict[Guardrail, str] = {
+    "passed": "within {}",
+    "failed": "past {}",
+    "undecided": "may be past {}",
+}
+
+# Each is filled with the treatment.
+ACTIONS: dict[Action, str] = {
+    "ship": "Ship {}",
+    "do_not_ship": "Do not ship {}",
+    "keep_running": "Keep running {}",
+    "review": "Review {}",
 }
 
 MODELS = {
@@ -91,6 +113,26 @@ def facts(result: Analysis) -> list[str]:
     ]
 
 
+def dates(result: Analysis) -> str | None:
+    """As the experiment file gives them, so the end is the first moment after the experiment."""
+    start, end = (each and formats.moment(each) for each in (result.setup.start, result.setup.end))
+    said = " ".join([*[f"from {start}"] * bool(start), *[f"until {end}"] * bool(end)])
+    return said.capitalize() or None
+
+
+def state_of_checks(result: Analysis) -> str:
+    """`7 checks passed`, or `1 check failed, 2 warned and 4 passed`. Each counts once."""
+    names: dict[str, set[str]] = {}
+    for check in result.checks:
+        if check.check != "segment_effects":
+            names.setdefault(check.check, set()).add(check.status)
+    words = {"failed": "failed", "warning": "warned", "passed": "passed"}
+    worst = [next((s for s in words if s in statuses), None) for statuses in names.values()]
+    counts = [(worst.count(status), word) for status, word in words.items() if status in worst]
+    parts = [f"{n if i else counted(n, 'check')} {word}" for i, (n, word) in enumerate(counts)]
+    return formats.listing(parts) or "No check could be run"
+
+
 def query_facts(query: Query) -> list[str]:
     known = [query.dialect]
     if query.seconds is not None:
@@ -107,6 +149,14 @@ def tally(verdict: Verdict, metrics: int) -> str:
     plural = {"win": "wins", "loss": "losses"}.get(verdict) if metrics != 1 else None
     word = plural or VERDICTS[verdict]
     return f"{metrics:,} with {word}" if verdict.startswith("no_") else f"{metrics:,} {word}"
+
+
+def odds(decision: Decision) -> str | None:
+    """`97.2% chance to win, expected loss 0.011%`."""
+    if decision.chance_to_win is None:
+        return None
+    said, loss = f"{formats.chance(decision.chance_to_win)} chance to win", decision.expected_loss
+    return said if loss is None else f"{said}, expected loss {formats.loss(loss)}"
 
 
 def left_out(result: Analysis) -> tuple[dict[str, int], dict[str, int]]:
@@ -152,6 +202,12 @@ def caveats(result: Analysis) -> list[str]:
             f"P-values and verdicts allow for many comparisons ({_CORRECTIONS[result.correction]});"
             " intervals do not."
         )
+    primaries = {row.metric for row in result.decisions if row.role == "primary"}
+    if len(primaries) > 1:
+        sentences.append(
+            f"The {len(primaries)} primary metrics share alpha: their p-values and verdicts allow "
+            "for that (Holm), and their intervals do not."
+        )
     return sentences
 
 
@@ -183,7 +239,7 @@ def adjustments(result: Analysis) -> list[tuple[str, str]]:
         caps = sorted(cell.cap or 0 for cell in own)
         ends = " to ".join(dict.fromkeys(map(formats.number, (caps[0], caps[-1]))))
         touched = sum(cell.capped_units or 0 for cell in own)
-        noun = "unit" if len({cell.period for cell in own}) == 1 else "unit's period"
+        noun = "unit" if len({cell.period for cell in own}) == 1 else "unit-period"
         said.append((f"Cap for {metric}:", f"{ends}, which touched {counted(touched, noun)}."))
     if permuted := list(
         dict.fromkeys(e.metric for e in result.estimates if e.inference != "normal")

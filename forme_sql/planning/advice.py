@@ -1,7 +1,6 @@
 """Which design to run, in plain words, after the paper's "Practical Considerations"."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from forme_sql.design import Design
 from forme_sql.output import formats, plan_wording
@@ -17,13 +16,32 @@ _LARGE_LIFT = 0.03
 _NOTABLE_SHARE = 0.05
 
 
-class Recommendation(NamedTuple):
-    design: str
-    advice: list[str]
+def deciding(needs: Sequence[Need]) -> list[Need]:
+    """Where a metric is primary, the secondary ones do not size the experiment."""
+    has_primary = any(need.role == "primary" for need in needs)
+    return [need for need in needs if need.role != "secondary" or not has_primary]
 
 
-def recommend(by_metric: Sequence[Sequence[Need]], unknown: Unknown, goal: Goal) -> Recommendation:
-    """The metric that is hardest to move without swapping decides. Its `ab` row comes first."""
+def _comparable(needs: Sequence[Need], unknown: Unknown) -> list[Need]:
+    """The smallest margin and the smallest detectable effect are not measures of one thing."""
+    needs = deciding(needs)
+    return [need for need in needs if unknown != "mde" or need.role != "guardrail"] or needs
+
+
+def find_answer(needs: Sequence[Need], unknown: Unknown) -> Need:
+    """Of one design's rows, that which asks the most, with the days until all of them are met."""
+    planned = [need for need in needs if need.units]
+    days = max((need.days for need in deciding(planned) if need.days), default=None)
+    return max(_comparable(planned, unknown), key=_difficulty)._replace(days=days)
+
+
+def recommend(by_metric: Sequence[Sequence[Need]], unknown: Unknown) -> tuple[str, list[str]]:
+    """The design to run, and the advice. Each metric's `ab` row comes first.
+
+    The metric that is hardest to move without swapping decides.
+    """
+    firsts = _comparable([needs[0] for needs in by_metric], unknown)
+    by_metric = [needs for needs in by_metric if needs[0] in firsts]
     hardest = max(by_metric, key=lambda needs: min(map(_difficulty, _steady(needs))))
     needs = {need.design: need for need in hardest if need.units}
 
@@ -31,7 +49,7 @@ def recommend(by_metric: Sequence[Sequence[Need]], unknown: Unknown, goal: Goal)
         return needs[design].relative_traffic or 1
 
     def offer(design: str) -> str:
-        figure = plan_wording.outcome(needs[design], unknown, goal.scale)
+        figure = plan_wording.outcome(needs[design], unknown)
         saving = f", at {plan_wording.traffic(needs[design])} of the traffic of `ab`"
         return f"`{design}`, which {figure}{saving * (design != 'ab')}"
 
@@ -41,12 +59,12 @@ def recommend(by_metric: Sequence[Sequence[Need]], unknown: Unknown, goal: Goal)
             steady = need.design
     subject = f"For {hardest[0].metric}{', the hardest metric' * (len(by_metric) > 1)}"
     if "crossover" not in needs:
-        return Recommendation(steady, [f"{subject}, run {offer(steady)}."])
+        return steady, [f"{subject}, run {offer(steady)}."]
     # With many treatments, a crossover compares most of them with the control only indirectly.
     swapping = min(needs.keys() & {"crossover", "rerandomized"}, key=lambda d: (traffic(d), d))
     if traffic(swapping) > _WORTH_SWAPPING * traffic(steady):
         why = "Swapping variants would save too little to be worth the risk of carry-over."
-        return Recommendation(steady, [f"{subject}, run {offer(steady)}. {why}"])
+        return steady, [f"{subject}, run {offer(steady)}. {why}"]
     advice = [
         f"{subject}, run {offer(swapping)}. It suits a change that users hardly notice.",
         "Do not swap if the change is visible, as a new layout is, or one that users learn, as "
@@ -59,7 +77,7 @@ def recommend(by_metric: Sequence[Sequence[Need]], unknown: Unknown, goal: Goal)
             "If you cannot tell, follow the first period with a wash-out of a few days: "
             "`forme analyze` then says whether to swap or to re-randomize.",
         ]
-    return Recommendation(swapping, advice)
+    return swapping, advice
 
 
 def _steady(needs: Sequence[Need]) -> list[Need]:
@@ -67,8 +85,8 @@ def _steady(needs: Sequence[Need]) -> list[Need]:
 
 
 def _difficulty(need: Need) -> tuple[float, float, float]:
-    """Two of these are the same for all metrics."""
-    return need.units or 0, need.mde or 0, -(need.power or 0)
+    """The first of these in which metrics differ is what the plan solved for."""
+    return need.units or 0, -(need.power or 0), need.mde or 0
 
 
 def cautions(
@@ -81,7 +99,8 @@ def cautions(
     """Where the figures are less sure than they look."""
     if history_units < _SMALL_HISTORY:
         yield f"A history of only {history_units:,} units gives rough figures. Leave a margin."
-    beyond = [n for n in needs if n.design == recommended and (n.units or 0) > history_units]
+    chosen = [need for need in deciding(needs) if need.design == recommended]
+    beyond = [need for need in chosen if (need.units or 0) > history_units]
     if beyond and goal.units is None:
         yield (
             f"The history has {history_units:,} units, too few for "
@@ -101,7 +120,7 @@ def cautions(
             f"Some plans for {formats.listing(list(dict.fromkeys(small)))} have under "
             f"{_SMALL_GROUP} units in a group, where power falls short of a plan. Run more."
         )
-    lift = max(need.mde or 0 for need in needs)
+    lift = max((need.mde or 0 for need in needs if need.role != "guardrail"), default=0)
     if goal.scale == "relative" and lift > _LARGE_LIFT:
         yield (
             "A plan keeps the history's spread. A lift that multiplies every unit's value widens "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forme_sql.design import Method
+from forme_sql.design import Method, MetricRole
 from forme_sql.formula import Array
 from forme_sql.moments import Moments
 from forme_sql.planning.designs import Candidate
@@ -38,10 +38,13 @@ class MetricPlan(NamedTuple):
 
 @dataclass(frozen=True)
 class Planner:
+    """Plans metrics that share a role, a goal and a test."""
+
     candidates: Mapping[PlannedDesign, Candidate]
     goal: Goal
     test: PlannedTest
     method: Method
+    role: MetricRole
 
     def plan(self, metrics: Mapping[str, Moments]) -> dict[str, MetricPlan]:
         found: dict[str, MetricPlan] = {}
@@ -64,6 +67,7 @@ class Planner:
                 for design, variance in by_design.items()
             }
             needs = [self._need(name, design, variances, obstacle) for design in self.candidates]
+            needs = [need._replace(role=self.role, scale=self.goal.scale) for need in needs]
             cells = list(_cells(name, past, s))
             yield MetricPlan(
                 needs, PastMetric(name, *rhos[s]), cells, self._curves(needs, variances)
@@ -105,7 +109,7 @@ class Planner:
             return Need(metric, name, candidate.model, None, None, None, None, note)
         (traffic,) = to_lists(variance[None] / variances["ab"])
         if units is None:
-            assert mde and power
+            assert mde is not None and power
             needed = float(self.test.units(variance, mde, power))
             if not needed < 2**53:
                 return Need(metric, name, candidate.model, None, None, None, traffic, _TOO_MANY)
@@ -121,7 +125,7 @@ class Planner:
     def _curves(self, needs: list[Need], variances: Mapping[PlannedDesign, float]) -> Curves | None:
         """Where the effect was to be found, they are for the one that `ab` detects."""
         mde, planned = needs[0].mde, {need.design: need.units for need in needs if need.units}
-        if mde is None:
+        if not mde:
             return None
         most = 1.6 * max(planned.values())
         # Denser near 0, where power climbs fastest.

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from forme_sql.design import Design
+from forme_sql.design import Design, MetricRole
 from forme_sql.errors import FormeError
 from forme_sql.moments import Moments
 from forme_sql.output import formats
 from forme_sql.output.published import Plan
-from forme_sql.planning.advice import cautions, recommend
+from forme_sql.planning.advice import cautions, find_answer, recommend
 from forme_sql.planning.days import describe, with_days
 from forme_sql.planning.designs import candidates
-from forme_sql.planning.goal import Amount, read_goal, read_shares
+from forme_sql.planning.goal import Amount, Goal, read_goal, read_shares
 from forme_sql.planning.history import as_history, read_history
-from forme_sql.planning.needs import Planner
-from forme_sql.results.plan import Unknown
+from forme_sql.planning.needs import MetricPlan, Planner
+from forme_sql.results.plan import Need, Unknown
 from forme_sql.results.rows import Scale
 from forme_sql.sources.opening import open_sources
 from forme_sql.spec.load import SpecLike, load
@@ -64,9 +64,13 @@ def plan(
         goal = goal._replace(units=goal.units or history.units)
     steady = designs["ab"].design
     tests = len(loaded.metrics) * len(steady.treatments) if loaded.correction != "none" else 1
-    alpha = loaded.alpha / tests / (2 if loaded.sequential == "hybrid" else 1)
-    test = PlannedTest(alpha, loaded.sequential is True, loaded.planned_units or PLANNED_UNITS)
-    by_metric = list(Planner(designs, goal, test, loaded.method).plan(history.metrics).values())
+    alike: dict[tuple[Goal, PlannedTest, MetricRole], dict[str, Moments]] = {}
+    for name, moments in history.metrics.items():
+        alike.setdefault(_aim(loaded, name, goal, tests), {})[name] = moments
+    found: dict[str, MetricPlan] = {}
+    for (own_goal, test, role), metrics in alike.items():
+        found |= Planner(designs, own_goal, test, loaded.method, role).plan(metrics)
+    by_metric = [found[name] for name in history.metrics]
     if not (planned := [each.needs for each in by_metric if each.needs[0].units]):
         reasons = (
             f"{each.past.metric}: {each.needs[0].note}" for each in by_metric[:_MOST_REASONS]
@@ -74,7 +78,8 @@ def plan(
         raise FormeError("\n".join(["No metric can be planned.", *reasons]))
     needs = [with_days(need, history.pace, loaded) for each in by_metric for need in each.needs]
     layouts = {str(name): candidate.design for name, candidate in designs.items()}
-    recommended, advice = recommend(planned, unknown, goal)
+    recommended, advice = recommend(planned, unknown)
+    chosen = [need for need in needs if need.design == recommended]
     return Plan(
         experiment=loaded.name,
         method=loaded.method,
@@ -91,6 +96,7 @@ def plan(
             *history.notes,
             *([describe(history.pace, loaded)] if history.pace else []),
             *_settings(loaded, tests),
+            *_roles(loaded, chosen, unknown),
             *_skewed(steady, history.metrics),
             *cautions(needs, layouts, recommended, goal, history.units),
         ],
@@ -98,7 +104,44 @@ def plan(
         curves={each.past.metric: each.curves for each in by_metric if each.curves},
         spec_text=loaded.origin.text,
         query=history.query,
+        answer=find_answer(chosen, unknown),
     )
+
+
+def _aim(spec: Spec, name: str, goal: Goal, tests: int) -> tuple[Goal, PlannedTest, MetricRole]:
+    """What one metric is planned for, where `correction` divides alpha among so many `tests`.
+
+    A harmless treatment passes a margin as often as an effect of that size would be detected.
+    """
+    metric = spec.metrics[name].named(name)
+    if metric.margin:
+        size, scale = metric.margin
+        goal, tests = goal._replace(scale=scale, mde=None if goal.mde is None else size), 1
+    elif metric.role == "primary":
+        tests = max(tests, sum(each.role == "primary" for each in spec.metrics.values()))
+    alpha = spec.alpha / tests / (2 if spec.sequential == "hybrid" else 1)
+    test = PlannedTest(alpha, spec.sequential is True, spec.planned_units or PLANNED_UNITS)
+    return goal, test, metric.role
+
+
+def _roles(spec: Spec, needs: list[Need], unknown: Unknown) -> Iterator[str]:
+    """`needs` are those of the recommended design."""
+    if (primaries := sum(need.role == "primary" for need in needs)) > 1:
+        yield f"Alpha is divided among the {primaries} primary metrics, to be on the safe side."
+    guardrails = [need for need in needs if need.role == "guardrail"]
+    for need in guardrails:
+        metric = spec.metrics[need.metric].named(need.metric)
+        assert metric.margin
+        if unknown == "mde" and (need.mde or 0) > metric.margin.size:
+            yield (
+                f"These units are too few for {need.metric}'s margin of {formats.margin(metric)}: "
+                "it may well stay undecided, and then the treatment cannot ship."
+            )
+    if guardrails:
+        yield (
+            "A guardrail is planned to pass its margin when the treatment does it no harm. The "
+            "power is for each metric alone, so the chance that all of them succeed is lower."
+        )
 
 
 def _settings(spec: Spec, tests: int) -> Iterator[str]:

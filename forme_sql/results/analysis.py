@@ -1,10 +1,11 @@
 """The result of an analysis."""
 
 from dataclasses import asdict, dataclass, field
+from datetime import datetime
 from typing import Any
 
-from forme_sql.design import Correction, Design, DesignName, Method
-from forme_sql.results.rows import Cell, Check, Decision, Estimate
+from forme_sql.design import Correction, Design, DesignName, Method, Metric
+from forme_sql.results.rows import Cell, Check, Decision, Estimate, Recommendation
 
 FORMAT = 1
 
@@ -32,6 +33,19 @@ class Query:
     bytes_scanned: int | None = None
 
 
+@dataclass(frozen=True)
+class Setup:
+    """What the renderings need of the experiment file."""
+
+    metrics: dict[str, Metric] = field(default_factory=dict)
+    start: datetime | None = None
+    end: datetime | None = None
+    prior: float | None = None
+
+    def metric(self, name: str) -> Metric:
+        return self.metrics.get(name) or Metric(name)
+
+
 @dataclass(frozen=True, repr=False)
 class Analysis:
     """What an experiment showed."""
@@ -53,6 +67,8 @@ class Analysis:
     layout: Design  # the groups and periods that were analysed
     spec_text: str  # the experiment file
     query: Query | None
+    recommendations: list[Recommendation] = field(default_factory=list)
+    setup: Setup = field(default_factory=Setup)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything that was found, as plain values. The same data always gives the same dict."""
@@ -67,6 +83,7 @@ class Analysis:
             "as_of": self.as_of,
             "partial": self.partial,
             "units": {k: v for k, v in asdict(self.units).items() if v or k != "unfinished"},
+            "recommendations": [row._asdict() for row in self.recommendations],
             "decisions": [row._asdict() for row in self.decisions],
             "advice": list(self.advice),
             "estimates": [

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-from forme_sql.design import Design, Method, ModelName
+from forme_sql.design import Design, Method, MetricRole, ModelName
 from forme_sql.results.analysis import Query
 from forme_sql.results.rows import Scale
 
@@ -27,6 +27,9 @@ class Need(NamedTuple):
     relative_traffic: float | None  # its variance over that of `ab`
     note: str | None
     days: int | None = None  # to gather those units, and see out the last one's window
+    # A guardrail's `mde` is a margin, and its `power` is the chance to pass if it does no harm.
+    role: MetricRole = "secondary"
+    scale: Scale = "relative"  # that of `mde`
 
 
 class PastMetric(NamedTuple):
@@ -70,6 +73,7 @@ class Sizing:
     curves: dict[str, Curves]  # by metric
     spec_text: str
     query: Query
+    answer: Need  # the recommended design's row for the metric that asks the most of it
 
     def to_dict(self) -> dict[str, Any]:
         """Everything that was found, as plain values."""

@@ -2,10 +2,12 @@
 
 from typing import Literal, NamedTuple, Self
 
-from forme_sql.design import Better, ModelName
+from forme_sql.design import Better, MetricRole, ModelName
 
 Scale = Literal["absolute", "relative"]
 Verdict = Literal["win", "loss", "no_clear_effect", "inconclusive", "no_estimate"]
+Guardrail = Literal["passed", "failed", "undecided"]
+Action = Literal["ship", "do_not_ship", "keep_running", "review"]
 Status = Literal["passed", "warning", "failed", "not_tested"]
 NoteCode = Literal[
     "bad_values",
@@ -116,6 +118,19 @@ class Decision(NamedTuple):
     traffic_saved: float | None
     # 1 - variance / that of the same model without the covariates; None where there are none.
     variance_removed: float | None = None
+    role: MetricRole = "secondary"
+    treatment_value: float | None = None  # the control value plus the absolute effect
+    chance_to_win: float | None = None  # that the true effect is for the better
+    expected_loss: float | None = None  # from shipping, as a share of the control value
+    guardrail: Guardrail | None = None
+
+
+class Recommendation(NamedTuple):
+    """What to do with one treatment."""
+
+    variant: str
+    action: Action
+    reason: str  # one sentence
 
 
 class ResultRows(NamedTuple):

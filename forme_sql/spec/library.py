@@ -76,7 +76,10 @@ def with_libraries(given: Keys, origin: Origin) -> tuple[Keys, Origin]:
         homes = [library for library in libraries if label in library.metric_names()]
         found = [_Definition(home.metric(label), home.origin) for home in homes]
         if found:
-            merged_metrics[name] = _merge(("metrics", label), found, own, borrowed)
+            merged_metrics[name] = keys = _merge(("metrics", label), found, own, borrowed)
+            # A library's margin is for the experiments that make the metric a guardrail.
+            if borrowed.get(("metrics", label, "margin")) and keys.get("role") != "guardrail":
+                del keys["margin"]
         elif own is None or (libraries and isinstance(own, Mapping) and "sql" not in own):
             raise origin.error(("metrics", label), _no_such_metric(label, shared))
 

@@ -18,7 +18,11 @@ from forme_sql.design import (
     DesignName,
     Group,
     Inference,
+    Margin,
     Method,
+    Metric,
+    MetricFormat,
+    MetricRole,
     ModelName,
     Period,
     Role,
@@ -35,11 +39,14 @@ from forme_sql.spec.values import (
     Expression,
     Label,
     Length,
+    MarginText,
     PeriodEnd,
+    PriorText,
     SourceName,
     Text,
     WindowEnds,
     Zone,
+    amount,
     duration,
     flag_or_hybrid,
 )
@@ -179,10 +186,22 @@ class MetricSpec(_Block):
     """What each unit's total is held to: a percentile such as p99, or a number."""
     covariates: Labels = Field([], max_length=limits.COVARIATES)
     """Covariates for this metric, beside the experiment's."""
+    role: MetricRole = "secondary"
+    """A primary metric must win for a treatment to ship, and a guardrail must pass."""
+    margin: MarginText | None = None
+    """The harm that a guardrail may do: 2% of the control, or a number in the metric's units."""
+    format: MetricFormat = "number"
+    """How its values are shown."""
 
     @property
     def span(self) -> Span | None:
         return Span(duration(self.window[0]), duration(self.window[1])) if self.window else None
+
+    def named(self, name: str) -> Metric:
+        margin = None
+        if text := self.margin:
+            margin = Margin(amount(text), "relative" if text.endswith("%") else "absolute")
+        return Metric(name, self.better, self.role, margin, self.format)
 
 
 class Spec(_Block):
@@ -243,6 +262,8 @@ class Spec(_Block):
     """The number of units at which a sequential interval is to be tightest."""
     inference: Inference = "auto"
     """Where intervals come from. `auto` permutes buckets of units where a metric is skewed."""
+    prior: PriorText | None = None
+    """For `chance_to_win`: the standard deviation of a normal prior on lifts, as in 5%."""
 
     _origin: Origin = PrivateAttr(default_factory=Origin)
 
@@ -332,6 +353,10 @@ class Spec(_Block):
     def has_baseline(self) -> bool:
         periods, metrics = self.timeline.periods, self.metrics.values()
         return any(p.role == "baseline" for p in periods) or any(m.baseline for m in metrics)
+
+    @property
+    def has_primary(self) -> bool:
+        return any(metric.role == "primary" for metric in self.metrics.values())
 
     @property
     def may_permute(self) -> bool:

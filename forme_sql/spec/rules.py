@@ -24,6 +24,7 @@ def check_consistent(spec: Spec) -> None:
         check_source_fits(spec, spec.event_block("events"))
     _check_groups(spec)
     _check_ramp(spec)
+    _check_margins(spec)
     if repeated := _repeated([segment.casefold() for segment in spec.segments]):
         raise spec.origin.error(("segments",), f"{repeated!r} is repeated. List it once.")
 
@@ -158,6 +159,20 @@ def _check_assignments(spec: Spec) -> None:
         raise error(
             ("assignments", "period"), "this goes with `assignments.variant` and `periods`."
         )
+
+
+def _check_margins(spec: Spec) -> None:
+    for name, metric in spec.metrics.items():
+        if metric.role == "guardrail" and not metric.margin:
+            raise spec.origin.error(
+                ("metrics", name, "role"),
+                "a guardrail needs the harm that it may do. Add it, as in `margin: 2%`.",
+            )
+        if metric.margin and metric.role != "guardrail":
+            raise spec.origin.error(
+                ("metrics", name, "margin"),
+                "only a guardrail is held to a margin. Add `role: guardrail`, or remove this.",
+            )
 
 
 def _check_ramp(spec: Spec) -> None:

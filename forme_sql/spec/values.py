@@ -1,5 +1,6 @@
 """The kinds of single value in an experiment file."""
 
+import math
 import os
 import re
 from datetime import date, datetime, timedelta
@@ -113,6 +114,37 @@ def _cap(text: str) -> str:
     return text
 
 
+def amount(text: str) -> float:
+    """A number that may be written as a percentage. NaN if it is neither.
+
+    >>> amount("2.5%")
+    0.025
+    """
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        return math.nan
+
+
+def _margin(text: str) -> str:
+    if not 0 <= amount(text) < 1e150:
+        raise ValueError(
+            f"{text!r:.60} is not a margin. Give the size of the harm, with no sign: a share of "
+            "the control, as in 2%, or a number in the metric's own units. `better` gives the "
+            "direction."
+        )
+    return text
+
+
+def _prior(text: str) -> str:
+    if not 1e-9 < amount(text) < (1e6 if text.endswith("%") else 1):
+        raise ValueError(
+            f"{text!r:.60} is not a prior. Give the standard deviation of the lifts that you "
+            "expect, with its % sign, as in 5%."
+        )
+    return text
+
+
 def _source_name(name: str) -> str:
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise ValueError(
@@ -159,4 +191,6 @@ PeriodEnd = Annotated[
     WithJsonSchema({"type": "string"}),
 ]
 CapText = Annotated[Label, AfterValidator(_cap)]
+MarginText = Annotated[Label, AfterValidator(_margin)]
+PriorText = Annotated[Label, AfterValidator(_prior)]
 SourceName = Annotated[Text, AfterValidator(_source_name)]

@@ -1,16 +1,17 @@
 """From moments to a result's rows: fit every model, run the checks, choose and decide."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from forme_sql.design import Design, ModelName
+from forme_sql.design import Design, Metric, ModelName
 from forme_sql.formula import Array
 from forme_sql.results.rows import Cell, Decision, Estimate, Notes, ResultRows, Verdict
 from forme_sql.stats import advice, notes
 from forme_sql.stats.cells import counts_absent_units
 from forme_sql.stats.checks import check_metrics
+from forme_sql.stats.decisions import judge_guardrail, posterior, room_in_margin
 from forme_sql.stats.findings import Comparison, Finding, Severity
 from forme_sql.stats.fitter import Fitter
 from forme_sql.stats.inference import adjust
@@ -19,7 +20,7 @@ from forme_sql.stats.presence import check_presence, check_units_used, selection
 from forme_sql.stats.randomization import check_sample_ratio
 from forme_sql.stats.rows import Subject, cell_rows, estimate_rows, to_lists
 from forme_sql.stats.segments import check_segment_balance, check_segment_effects, effect_figures
-from forme_sql.stats.settings import Breakdown, Metric, Settings
+from forme_sql.stats.settings import Breakdown, Settings
 from forme_sql.stats.skewness import Skewness, check_skewness, to_permute
 from forme_sql.stats.workflow import Choices, choose_model, reach_verdict, require_models
 
@@ -43,34 +44,42 @@ class _Overall:
     confounded: bool  # there are signs of carry-over, and it cannot be estimated
 
     def headline(self, treatment: str) -> list[Estimate]:
-        return [row for row in self.estimates[::2] if row.headline and row.variant == treatment]
+        """In pairs: an absolute effect, and the same as a lift."""
+        return [row for row in self.estimates if row.headline and row.variant == treatment]
 
     def verdict(self, treatment: str, alpha: float) -> Verdict:
         """The verdict before any check has had its say."""
-        return reach_verdict(self.headline(treatment), self.metric.better, alpha)
+        return reach_verdict(self.headline(treatment)[::2], self.metric.better, alpha)
+
+    def doubt(self, treatment: str, of_verdict: bool, reach: float) -> list[Comparison]:
+        """What is in doubt, where the effect may be off by `reach`, and the verdict perhaps too."""
+        room = room_in_margin(self.metric, self.headline(treatment), self.figures[treatment][0])
+        of_pass = room <= reach
+        spares_pass = room < np.inf and not of_pass
+        return [Comparison(self.metric.name, treatment, spares_pass)] * (of_verdict or of_pass)
 
     def doubtful_wins(self, alpha: float) -> list[Comparison]:
-        """The wins that a change in who is active could explain.
+        """The wins, and the passes of a guardrail, that a change in who is active could explain.
 
         A loss is never among them: it holds a feature back, and the warning says why to look.
         """
-        return [
-            Comparison(self.metric.name, treatment)
-            for treatment, (*_, bias) in self.figures.items()
-            if self.verdict(treatment, alpha) == "win"
-            and any(_nearest_end(row) <= (bias or 0) for row in self.headline(treatment))
-        ]
+        doubtful = []
+        for treatment, (*_, bias) in self.figures.items():
+            is_narrow = any(
+                _nearest_end(row) <= (bias or 0) for row in self.headline(treatment)[::2]
+            )
+            is_win = self.verdict(treatment, alpha) == "win"
+            doubtful += self.doubt(treatment, is_win and is_narrow, bias or 0)
+        return doubtful
 
     def all_findings(self, alpha: float) -> Iterator[Finding]:
         yield from self.findings
-        if self.skewness:
-            finding, exact, *_ = self.skewness
-            unsupported = [
-                Comparison(self.metric.name, treatment)
-                for treatment, p_value in exact.items()
-                if p_value >= alpha and self.verdict(treatment, alpha) in ("win", "loss")
-            ]
-            yield finding.voiding(*unsupported)
+        if skewness := self.skewness:
+            unsupported = []
+            for treatment in (t for t, p_value in skewness.exact.items() if p_value >= alpha):
+                is_claimed = self.verdict(treatment, alpha) in ("win", "loss")
+                unsupported += self.doubt(treatment, is_claimed, skewness.unseen)
+            yield skewness.finding.voiding(*unsupported)
         if self.units_used:
             yield self.units_used.voiding(*self.doubtful_wins(alpha))
 
@@ -101,6 +110,9 @@ def analyze_moments(
     }
     overall = {metric.name: found[metric.name] for metric in metrics}
     _correct([each.estimates for each in overall.values()], settings)
+    primaries = [each.estimates for each in overall.values() if each.metric.role == "primary"]
+    for treatment in design.treatments if len(primaries) > 1 else ():
+        _correct(primaries, replace(settings, correction="holm"), treatment)
 
     alpha = settings.alpha
     per_active = {name: m.doubtful_wins(alpha) for name, m in overall.items() if m.per_active}
@@ -190,13 +202,25 @@ def _decide(
 ) -> Decision:
     metric, (model, reason, _) = overall.metric, overall.choices[treatment]
     verdict = overall.verdict(treatment, settings.alpha)
-    voiding = [each.check for each in failures if each.voids_verdict(metric.name, treatment)]
+    voiding = [each.check for each in failures if each.voided(metric.name, treatment)]
+    is_spared = all(c.spares_pass for each in failures for c in each.voided(metric.name, treatment))
     if voiding and verdict != "no_estimate":
         verdict = "inconclusive"
         reason += f" No win or loss is claimed, as the {voiding[0]} check failed."
     control, saved, removed, _ = overall.figures[treatment]
-    subject = metric.name, treatment, metric.better
-    return Decision(*subject, model, reason, verdict, control, saved, removed)
+    headline = overall.headline(treatment)
+    effects = [row.estimate for row in headline[::2] if row.estimate is not None]
+    treated = control + float(np.mean(effects)) if control is not None and effects else None
+    # What a failed check leaves in doubt is no ground for a chance or a pass either.
+    return Decision(
+        *(metric.name, treatment, metric.better),
+        *(model, reason, verdict),
+        *(control, saved, removed),
+        metric.role,
+        treated,
+        *posterior(metric, [] if voiding else headline, settings.prior, settings.alpha),
+        judge_guardrail(metric, headline if is_spared else []),
+    )
 
 
 def _add_segment(
@@ -231,9 +255,19 @@ def _add_segment(
     return findings
 
 
-def _correct(metrics: Sequence[list[Estimate]], settings: Settings) -> None:
-    """Adjust these metrics' headline rows in place, as one family. Rows are pairs of scales."""
-    pairs = [(rows, i) for rows in metrics for i in range(0, len(rows), 2) if rows[i].headline]
+def _correct(
+    metrics: Sequence[list[Estimate]], settings: Settings, treatment: str | None = None
+) -> None:
+    """Adjust these metrics' headline rows in place, as one family, of one treatment or of all.
+
+    Rows are pairs of scales. One that is in two families keeps the larger of its adjustments.
+    """
+    pairs = [
+        (rows, i)
+        for rows in metrics
+        for i in range(0, len(rows), 2)
+        if rows[i].headline and treatment in (None, rows[i].variant)
+    ]
     p_values = np.array([[row.p_value for row in rows[i : i + 2]] for rows, i in pairs], float)
     if settings.correction != "none" and pairs:
         absolute = adjust(p_values[:, 0], settings.correction)
@@ -245,7 +279,8 @@ def _correct(metrics: Sequence[list[Estimate]], settings: Settings) -> None:
                 if (before := rows[j].p_value) is not None:
                     undone = notes.CORRECTED if before < settings.alpha <= after else None
                     rows[j] = rows[j]._replace(
-                        p_adjusted=after, note=Notes.of(rows[j].note, undone)
+                        p_adjusted=max(after, rows[j].p_adjusted or 0),
+                        note=Notes.of(rows[j].note, undone),
                     )
     for rows, i in pairs if settings.method == "paper" else ():
         tests = [row.p_adjusted for row in rows[i : i + 2] if row.p_adjusted is not None]

@@ -29,6 +29,7 @@ class Comparison(NamedTuple):
 
     metric: str | None = None
     treatment: str | None = None
+    spares_pass: bool = False  # a guardrail's pass is beyond the doubt that is cast on its verdict
 
 
 EVERY_VERDICT = (Comparison(),)
@@ -56,8 +57,11 @@ class Finding:
         """The finding with these verdicts taken away, which only a grave one can do."""
         return replace(self, voids=comparisons) if self.severity is Severity.GRAVE else self
 
-    def voids_verdict(self, metric: str, treatment: str) -> bool:
-        return any(m in (None, metric) and t in (None, treatment) for m, t in self.voids)
+    def voided(self, metric: str, treatment: str) -> list[Comparison]:
+        """Those of `voids` that concern this verdict."""
+        return [
+            c for c in self.voids if c.metric in (None, metric) and c.treatment in (None, treatment)
+        ]
 
     def as_row(self) -> Check:
         subject = self.check, self.metric, self.segment, None

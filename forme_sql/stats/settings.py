@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from forme_sql.design import Better, Correction, Inference, Method, ModelName
+from forme_sql.design import Correction, Inference, Method, ModelName
 from forme_sql.moments import Moments
 
 
@@ -17,6 +17,7 @@ class Settings:
     # Under `sequential: hybrid`, half of alpha goes to the daily looks and half to the final one.
     halves_alpha: bool = False
     inference: Inference = "auto"
+    prior: float | None = None  # the standard deviation of a normal prior on lifts
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,3 @@ class Breakdown:
     metrics: dict[str, Moments]
     # The metric "share of units with a row", with a window for each period and no `whole`.
     presence: Moments
-
-
-@dataclass(frozen=True)
-class Metric:
-    name: str
-    better: Better = "higher"

@@ -32,6 +32,8 @@ MATERIAL_SHARE = 0.1
 FAR_SHORT = 5
 # Cochran's rule is for both tails together. Each alone is right only with this many times more.
 LOPSIDED = 16
+# A group that is due this many events shows none in 2.5% of experiments.
+UNSEEN_EVENTS = 3.7
 _ALLOWED_FOR = "This metric is skewed for its size, and its interval allows for that."
 CAPPED = "`cap: p99`"
 CAP = f"Hold each unit's total to a cap, as with {CAPPED} on this metric."
@@ -45,6 +47,9 @@ class Skewness(NamedTuple):
     is_lopsided: bool  # enough for one tail of a t interval to be off by half a point
     # The finding where the interval comes from permuted buckets, which mend a lopsided one.
     if_permuted: Finding
+    # Where the finding is grave, how far the events that a group may have missed by chance would
+    # move the metric.
+    unseen: float
 
 
 @np.errstate(all="ignore")
@@ -97,7 +102,7 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
     found, is_ratio = [], not counts_absent_units(moments)
     for s, name in enumerate(names):
         short = np.flatnonzero(needed[s] > fewest[s])
-        severity, exact = Severity.NOTABLE, {}
+        severity, exact, unseen = Severity.NOTABLE, {}, 0.0
         if share[s] > DOMINANT_SHARE:
             message = f"One unit makes {min(share[s], 1):.0%} of a period's variance. {CAP}"
         elif short.size:
@@ -114,6 +119,8 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
                     events = moments.sums[s][..., np.array(variables)[own]]
                     among = np.broadcast_to(moments.units[s][..., None], events.shape)
                 exact = _p_exact(fitter.design, periods, events, among)
+                slopes = fitter.measured.gradients[s, :, windows[worst], variables[worst]]
+                unseen = UNSEEN_EVENTS * float(ratio(np.abs(slopes), cells.units[s]).max())
             message = (
                 f"Too {fault} for {counted(fewest[s, worst], 'unit')} in a group: the interval "
                 f"needs about {float(f'{needed[s, worst]:.2g}'):,.0f} to be reliable. {fix}"
@@ -127,7 +134,7 @@ def check_skewness(fitter: Fitter, names: Sequence[str]) -> list[Skewness]:
         if severity is Severity.NOTABLE and share[s] <= DOMINANT_SHARE and not is_beyond_help:
             if_permuted = Finding("skewness", Severity.NONE, _ALLOWED_FOR, name)
         is_lopsided = severity > Severity.NONE or (LOPSIDED * needed[s] > fewest[s]).any()
-        found.append(Skewness(finding, exact, bool(is_lopsided), if_permuted))
+        found.append(Skewness(finding, exact, bool(is_lopsided), if_permuted, unseen))
     return found
 
 

@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Any, Protocol
@@ -15,7 +15,12 @@ from forme_sql.warehouses.failures import Conflict
 
 FORMAT = 2
 # The columns that tables of format 1 lack.
-_ADDED_LATER = {"status", "cap", "capped_units", "variance_removed", "inference"}
+_ADDED_LATER = {
+    *("status", "cap", "capped_units", "variance_removed", "inference"),
+    *("role", "treatment_value", "chance_to_win", "expected_loss", "guardrail"),
+}
+# These tables are made only once a result has rows for them.
+OPTIONAL = ("recommendations",)
 _ATTEMPTS = 5
 _LONGEST_POSTGRES_NAME = 63  # in bytes; it cuts a longer one short without an error
 
@@ -56,7 +61,11 @@ _COLUMNS: dict[str, Columns] = {
         "alpha": "float",
         **dict.fromkeys(("sequential", "partial"), "boolean"),
         "variance_removed": "float",
+        "role": "text",
+        **dict.fromkeys(("treatment_value", "chance_to_win", "expected_loss"), "float"),
+        "guardrail": "text",
     },
+    "recommendations": dict.fromkeys(("variant", "action", "reason"), "text"),
 }
 TABLE_COLUMNS = {part: _KEY | columns | _STAMP for part, columns in _COLUMNS.items()}
 _PLAIN = {"integer": int, "float": float, "boolean": bool, "text": str}
@@ -72,14 +81,30 @@ class Writable(Protocol):
     def as_of(self) -> str | None: ...
 
 
-def check_writable(warehouse: Warehouse, table: str) -> None:
+def check_writable(
+    warehouse: Warehouse, table: str, optional: Collection[str] = ()
+) -> dict[str, TableRows]:
     """Refuse tables that are not ours, then create or migrate those that need it.
 
-    Called before an analysis, it finds a wrong name or a missing right at no cost.
+    Called before an analysis, it finds a wrong name or a missing right at no cost. Returns the
+    tables to write: the usual ones, those among `optional`, and any other of ours that exists,
+    since it may hold rows of the run that is being replaced.
     """
     warehouse.require_writable()
-    tables = empty_tables(table, warehouse.dialect).values()
-    for each, lacking in [(each, _lacking_columns(warehouse, each)) for each in tables]:
+    tables, lacks = {}, []
+    for part in _COLUMNS:
+        is_needed = part not in OPTIONAL or part in optional
+        try:
+            each = empty_table(table, part, warehouse.dialect)
+            lacking = _lacking_columns(warehouse, each)
+        except FormeError:
+            if is_needed:
+                raise
+            continue
+        if is_needed or lacking != each.columns:
+            tables[part] = each
+            lacks.append((each, lacking))
+    for each, lacking in lacks:
         if not lacking:
             continue
         failure = None
@@ -94,17 +119,18 @@ def check_writable(warehouse: Warehouse, table: str) -> None:
             raise failure or WarehouseError(
                 f"The table {each.table} exists but cannot be read. Grant SELECT on it."
             )
+    return tables
 
 
 def write_result(warehouse: Warehouse, table: str, result: Writable) -> list[str]:
     """Replace one experiment's rows for one as-of date. Returns the tables' names."""
-    check_writable(warehouse, table)
+    empty_tables = check_writable(warehouse, table, [p for p in OPTIONAL if getattr(result, p)])
     now = datetime.now(UTC)
     as_of = date.fromisoformat(result.as_of) if result.as_of else now.date()
     key = {"experiment": result.experiment, "as_of": as_of}
     tables = [
         replace(empty, rows=[(*key.values(), *row, now, FORMAT) for row in _rows(result, part)])
-        for part, empty in empty_tables(table, warehouse.dialect).items()
+        for part, empty in empty_tables.items()
     ]
     for attempt in range(_ATTEMPTS):
         try:
@@ -118,15 +144,12 @@ def write_result(warehouse: Warehouse, table: str, result: Writable) -> list[str
     raise WarehouseError(f"Others kept writing to {table} at the same time. Run again.")
 
 
-def empty_tables(table: str, dialect: str) -> dict[str, TableRows]:
-    names = {
-        part: statements.with_suffix(table, "" if part == "estimates" else f"_{part}", dialect)
-        for part in _COLUMNS
-    }
-    longest = statements.parse_table(max(names.values(), key=len), dialect).name
-    if dialect == "postgres" and len(longest.encode()) > _LONGEST_POSTGRES_NAME:
-        raise FormeError(f"The name {longest!r} is too long for Postgres. Choose a shorter one.")
-    return {part: TableRows(name, TABLE_COLUMNS[part], []) for part, name in names.items()}
+def empty_table(table: str, part: str, dialect: str) -> TableRows:
+    name = statements.with_suffix(table, "" if part == "estimates" else f"_{part}", dialect)
+    bare = statements.parse_table(name, dialect).name
+    if dialect == "postgres" and len(bare.encode()) > _LONGEST_POSTGRES_NAME:
+        raise FormeError(f"The name {bare!r} is too long for Postgres. Choose a shorter one.")
+    return TableRows(name, TABLE_COLUMNS[part], [])
 
 
 def _rows(result: Writable, part: str) -> Iterable[list[Any]]:

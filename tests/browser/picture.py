@@ -19,12 +19,12 @@ WIDTH = 1040
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         page = browser.new_page(viewport={"width": WIDTH, "height": 800}, device_scale_factor=1.5)
-        page.set_content(forme_sql.analyze(make_demo(Path(folder))).to_html())
+        page.set_content(forme_sql.analyze(make_demo(Path(folder), "shop")).to_html())
         top = {
             "x": 0,
             "y": 0,
             "width": WIDTH,
-            "height": page.locator("#cells").bounding_box()["y"] - 1,
+            "height": page.locator("#design").bounding_box()["y"] - 1,
         }
         shot = Image.open(io.BytesIO(page.screenshot(full_page=True, clip=top)))
     PICTURE.parent.mkdir(exist_ok=True)

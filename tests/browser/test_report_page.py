@@ -2,6 +2,7 @@ import pytest
 
 import forme_sql
 from forme_sql.demo import make_demo
+from forme_sql.output.html import index
 from tests.output import examples
 
 PHONE, DESKTOP = 360, 1200
@@ -23,6 +24,7 @@ def test_the_decision_shows_the_right_numbers(visit, width):
     page = visit(examples.mixed().to_html(), width)
     assert row(page, "revenue").locator("td.number, td.verdict").all_inner_texts() == [
         "12.50",
+        "12.76",
         "+2.1%\n+0.26",
         "[+0.9%, +3.3%]\n[+0.11, +0.41]",
         "<0.001",
@@ -161,3 +163,64 @@ def test_a_notebook_and_the_report_keep_their_own_styles(visit):
     report.get_by_role("link", name="Units").click()
     assert report.locator("h1").inner_text() == "checkout_button"
     assert report.locator("html").evaluate("e => e.scrollTop") > 0
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    return make_demo(tmp_path_factory.mktemp("shop"), "shop")
+
+
+def stays_on_the_page(page, width):
+    clipped = page.locator("#decision td").evaluate_all(
+        "all => all.filter(e => !e.matches('.plot') && e.scrollWidth > e.clientWidth + 1).length"
+    )
+    return not clipped and page.evaluate("document.documentElement.scrollWidth") == width
+
+
+@pytest.mark.parametrize("width", [PHONE, DESKTOP])
+def test_the_shop_leads_with_its_decision_and_draws_the_margin(visit, shop, width):
+    page = visit(forme_sql.analyze(shop).to_html(), width)
+    assert "From 2026-03-09 until 2026-03-30" in page.locator("header").inner_text()
+    assert page.locator("#state").inner_text().endswith("checks passed")
+    answer = page.locator(".answer")
+    assert answer.locator("h2").inner_text() == "Ship treatment"
+    assert answer.bounding_box()["y"] < 300
+    titles = page.locator("#decision thead .name").all_inner_texts()
+    assert titles == ["Primary", "Guardrail", "Secondary"]
+    assert row(page, "conversion_7d").locator(".figure").inner_text().endswith("%")
+    guardrails = page.locator("#decision table").nth(1)
+    margin = guardrails.locator('svg path[style*="c0312b"]')
+    assert centre(margin) == pytest.approx(centre(guardrails.get_by_text("+2%", exact=True)), abs=2)
+    assert page.get_by_text("Over time").count() == page.locator("#cells svg").count() == 0
+    assert stays_on_the_page(page, width)
+
+
+@pytest.mark.parametrize("width", [PHONE, DESKTOP])
+def test_a_failed_check_asks_for_a_review(visit, shop, width):
+    shares = "groups: {control: {variants: control, share: 0.4}, treatment: {variants: treatment}}"
+    (skewed := shop.with_name("skewed.yml")).write_text(shop.read_text() + shares)
+    page = visit(forme_sql.analyze(skewed).to_html(), width)
+    assert page.locator("#state").inner_text().startswith("✗ 1 check failed")
+    assert page.locator(".answer h2").inner_text() == "Review treatment"
+    assert page.get_by_role("alert").bounding_box()["y"] < 500
+    assert stays_on_the_page(page, width)
+
+
+@pytest.mark.parametrize("width", [PHONE, DESKTOP])
+def test_the_crossover_has_its_lift_by_period(visit, tmp_path, width):
+    page = visit(forme_sql.analyze(make_demo(tmp_path)).to_html(), width)
+    charts = page.locator("#by-period svg")
+    assert charts.count() == page.locator("#cells svg").count() == 4
+    assert {"week1", "week2", "0%"} <= set(charts.first.locator("text").all_text_contents())
+    assert stays_on_the_page(page, width)
+
+
+@pytest.mark.parametrize("width", [PHONE, DESKTOP])
+def test_the_index_shows_labels_as_text(visit, width):
+    label = "<script>alert(1)</script>"
+    html = index.to_html({"a#b.html": examples.labelled(label)}, {label: label})
+    page = visit(html, width)
+    assert page.locator("h2").all_inner_texts() == [label, label]
+    assert page.get_by_role("link").get_attribute("href") == "./a%23b.html"
+    assert page.locator("script").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") == width

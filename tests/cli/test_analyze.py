@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 import subprocess
 import sys
 import time
@@ -99,7 +100,11 @@ def test_one_failure_does_not_stop_the_rest(folder):
         "ab",
         "example",
     }
-    assert {path.name for path in folder.glob("*.html")} == {"r-ab.html", "r-example.html"}
+    index = (folder / "r.html").read_text()
+    linked = {*re.findall(r'href="\./(.*?)"', index), "r.html"}
+    assert {path.name for path in folder.glob("*.html")} == linked
+    assert linked == {"r.html", "r-ab.html", "r-example.html"}
+    assert "<h2>nowhere.yml</h2>" in index
     assert run.exit_code == 2
 
 

@@ -94,8 +94,10 @@ def test_every_metric_in_a_page_or_a_message_is_among_them():
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
     texts = [path.read_text() for path in (*pages, *(ROOT / "forme_sql").rglob("*.py"))]
     offered = set().union(*map(offered_in, texts))
-    for page in ("README.md", "docs/metrics.md"):
-        block = re.search(r"(?s)```yaml\n(.*?)```", (ROOT / page).read_text())[1]
+    # The README's shop is the demo's, which test_decisions.py checks.
+    for page, name in (("README.md", "# crossover.yml"), ("docs/metrics.md", "")):
+        pattern = rf"(?s)```yaml\n({name}.*?)```"
+        block = re.search(pattern, (ROOT / page).read_text())[1]
         for metric in yaml.safe_load(block)["metrics"].values():
             offered.add(
                 (metric["sql"] if isinstance(metric, dict) else metric).replace("revenue", "x")

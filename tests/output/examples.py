@@ -5,7 +5,7 @@ from dataclasses import replace
 from forme_sql.design import Design, Group, Period
 from forme_sql.output.published import Result
 from forme_sql.results.analysis import Query, Units
-from forme_sql.results.rows import Cell, Check, Decision, Estimate, Note, Notes
+from forme_sql.results.rows import Cell, Check, Decision, Estimate, Note, Notes, Recommendation
 
 CROSSOVER = Design(
     control="control",
@@ -37,7 +37,7 @@ def decision(metric="revenue", verdict="win", **fields):
     row = Decision(
         metric, "treatment", "higher", "common_effect", REASON, verdict, CONTROL_VALUE, 0.75
     )
-    return row._replace(**fields)
+    return row._replace(**{"treatment_value": 12.7625} | fields)
 
 
 def cells(metric="revenue", layout=CROSSOVER, **fields):
@@ -131,6 +131,7 @@ def labelled(label):
         checks=[check("presence", False, label, metric=label)],
         decisions=[decision(label, variant=label, reason=label)],
         advice=[label],
+        recommendations=[Recommendation(label, "review", label)],
         spec_text=label,
         query=Query(label, "duckdb", query_id=label),
     )

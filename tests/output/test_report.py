@@ -30,7 +30,9 @@ def words(page, section=None):
 
 def test_every_section_has_its_numbers():
     page = examples.mixed().to_html()
-    assert "revenue 12.50 +2.1% +0.26 [+0.9%, +3.3%] [+0.11, +0.41]" in words(page, "decision")
+    assert "revenue 12.50 12.76 +2.1% +0.26 [+0.9%, +3.3%] [+0.11, +0.41]" in words(
+        page, "decision"
+    )
     assert "2 wins revenue and errors 1 loss latency" in words(page, "decision")
     assert "TC 10,012 units baseline treatment control" in words(page, "design")
     assert "week1 12.76 ± 0.10 n = 9,000 12.50 ± 0.10" in words(page, "cells")
@@ -59,18 +61,6 @@ def test_a_total_and_a_mean_over_periods_are_not_compared_in_their_own_units():
         decisions=[examples.decision(model="cuped", traffic_saved=1 - 0.75**2)],
     )
     assert re.findall(r" (\d+%) \+", words(result.to_html(), "models")) == ["0%", "44%", "75%"]
-
-
-def test_without_matplotlib_every_table_is_there(monkeypatch):
-    result = examples.many_segment_values(3)
-    drawn = result.to_html()
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    plain = result.to_html()
-    assert "<svg" not in plain
-    assert "pip install matplotlib" in plain
-    assert "pip install" not in drawn
-    for section in ("decision", "design", "cells", "models", "segments", "units"):
-        assert words(plain, section) == words(drawn, section)
 
 
 def test_the_page_ignores_and_keeps_the_users_plot_style():
@@ -110,13 +100,13 @@ def test_many_periods_get_a_grid_of_letters():
 
 def test_a_wild_interval_is_cut_off_and_leaves_the_scale_to_the_rest():
     tame = [forest.Interval(0.01, 0, 0.02, "win", "")] * 3
-    plot = forest.draw([*tame, forest.Interval(5, -40, 50, "", "")])
+    plot = forest.draw([*tame, forest.Interval(5, -40, 50, "", "")], "%")
     assert [tick.label for tick in plot.ticks] == ["-10%", "-5%", "0", "+5%", "+10%"]
 
 
 def test_a_large_clear_effect_is_not_cut_off():
     tame = [forest.Interval(0.01, 0, 0.02, "win", "")] * 3
-    plot = forest.draw([*tame, forest.Interval(0.2, 0.18, 0.22, "win", "")])
+    plot = forest.draw([*tame, forest.Interval(0.2, 0.18, 0.22, "win", "")], "%")
     assert plot.ticks[-1].label == "+20%"
 
 

@@ -42,6 +42,7 @@ def test_the_stored_format_is_pinned():
             "rows_left_out": {},
         },
         "advice": [],
+        "recommendations": [],
     }
     where = ["metric", "segment", "segment_value"]
     assert rows == {
@@ -62,6 +63,7 @@ def test_the_stored_format_is_pinned():
         "decisions": [
             *("metric", "variant", "better", "model", "reason", "verdict"),
             *("control_value", "traffic_saved", "variance_removed"),
+            *("role", "treatment_value", "chance_to_win", "expected_loss", "guardrail"),
         ],
     }
 

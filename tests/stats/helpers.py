@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from forme_sql.design import Metric
 from forme_sql.stats.analysis import analyze_moments
 from forme_sql.stats.centring import find_centrings
-from forme_sql.stats.settings import Breakdown, Metric, Settings
+from forme_sql.stats.settings import Breakdown, Settings
 from validation.units import presence_of, treated
 
 

@@ -31,6 +31,7 @@ def result(experiment="checkout", as_of="2026-03-23", value=0.5, metrics=("a", "
         alpha=0.05,
         sequential=False,
         partial=False,
+        recommendations=[],
         estimates=[
             Estimate(
                 *(metric, None, None, "new", "ttest", "effect", None, "absolute"),

@@ -1,11 +1,10 @@
-"""Matplotlib figures as inline SVG. Matplotlib is an extra, and is imported only to draw."""
+"""Matplotlib figures as inline SVG. Matplotlib is slow to load, so it is imported only to draw."""
 
 import io
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
 WIDTH = 340
 
 INK, MUTED, RULE, SHADE = "#1b2430", "#5b6675", "#d9dee5", "#f1f3f6"
+HARM, HARM_TINT = "#c0312b", "#f9dcd8"
 
 
 class Series(NamedTuple):
@@ -62,10 +62,6 @@ _STYLE: dict[str, Any] = {
     "legend.frameon": False,
 }
 _HREF = "{http://www.w3.org/1999/xlink}href"
-
-
-def available() -> bool:
-    return find_spec("matplotlib") is not None
 
 
 @contextmanager

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _WIDTH, _STRIP = 300, 22
-_MARGIN = 0.06  # of the width, on each side
+_PADDING = 0.06  # of the width, on each side
 _AXIS_CHARACTERS = 32
 # Grid lines run past a strip, to meet those of the next row however tall the rows are.
 _HEIGHT = 240
@@ -28,7 +28,7 @@ _WILD, _WILD_AND_CLEAR = 6, 15
 # Colour, marker, and whether it is filled: shape alone tells them apart.
 _MARKS = {
     "win": ("#0f7a55", "o", True),
-    "loss": ("#c0312b", "s", True),
+    "loss": (charts.HARM, "s", True),
     "inconclusive": ("#9a6200", "D", False),
     "headline": ("#2456b3", "o", True),
 }
@@ -43,6 +43,8 @@ class Interval(NamedTuple):
     high: float
     tone: str  # a verdict, `headline`, or anything else for a plain mark
     description: str
+    margin: float | None = None  # where a guardrail's harm begins; past it, the strip is shaded
+    harm_is_above: bool = False
 
 
 class Tick(NamedTuple):
@@ -56,11 +58,12 @@ class Forest(NamedTuple):
     strips: list[Markup]
 
 
-def draw(intervals: Sequence[Interval], *, relative: bool = True) -> Forest:
+def draw(intervals: Sequence[Interval], unit: str) -> Forest:
+    """With a `unit`, such as `%`, the ticks count hundredths."""
     left, right = _limits(intervals)
-    ticks = _ticks(left, right, relative)
+    ticks = _ticks(left, right, unit)
     with charts.figure(_HEIGHT, _WIDTH) as figure:
-        axes = figure.add_axes((_MARGIN, 0, 1 - 2 * _MARGIN, 1))
+        axes = figure.add_axes((_PADDING, 0, 1 - 2 * _PADDING, 1))
         axes.set(xlim=(left, right), ylim=(-1, 1))
         axes.set_axis_off()
         for tick in ticks:
@@ -89,7 +92,8 @@ def draw(intervals: Sequence[Interval], *, relative: bool = True) -> Forest:
 
 def _reach(interval: Interval) -> float:
     """How far from zero an interval goes. An open end is drawn as an arrow, and sets no scale."""
-    return max(abs(x) for x in (interval.low, interval.estimate, interval.high) if isfinite(x))
+    points = interval.low, interval.estimate, interval.high
+    return max(abs(x) for x in points if isfinite(x))
 
 
 def _limits(intervals: Sequence[Interval]) -> tuple[float, float]:
@@ -98,18 +102,20 @@ def _limits(intervals: Sequence[Interval]) -> tuple[float, float]:
     reach = max(_WILD * usual, min(max(clear, default=0), _WILD_AND_CLEAR * usual)) or 0.01
     left = max(min(0, *(each.low for each in intervals)), -reach)
     right = min(max(0, *(each.high for each in intervals)), reach)
+    margins = [1.25 * (each.margin or 0) for each in intervals]
+    left, right = min(left, *margins), max(right, *margins)
     span = right - left or 0.01
     return min(left - 0.04 * span, -0.12 * span), max(right + 0.04 * span, 0.12 * span)
 
 
-def _ticks(left: float, right: float, relative: bool) -> dict[float, str]:
+def _ticks(left: float, right: float, unit: str) -> dict[float, str]:
     """Round values with their labels: as many as have room."""
     from matplotlib.ticker import MaxNLocator
 
     for steps in (6, 4, 3, 2):
         values = MaxNLocator(steps, steps=[1, 2, 5, 10]).tick_values(left, right)
         ticks = {
-            value: "0" if not value else f"{100 * value:+,g}%" if relative else f"{value:+,g}"
+            value: "0" if not value else f"{100 * value:+,g}{unit}" if unit else f"{value:+,g}"
             for value in values
             if left <= value <= right
         }
@@ -123,7 +129,14 @@ def _mark(axes: "Axes", interval: Interval, left: float, right: float) -> list["
 
     color, marker, filled = _MARKS.get(interval.tone, _PLAIN_MARK)
     ends = [min(max(bound, left), right) for bound in (interval.low, interval.high)]
-    lines = [Line2D(ends, [0, 0], color=color, linewidth=2.4, solid_capstyle="butt")]
+    lines = []
+    if (margin := interval.margin) is not None:
+        harm, height = [margin, right if interval.harm_is_above else left], _STRIP / _HEIGHT
+        lines.append(
+            Line2D(harm, [0, 0], color=charts.HARM_TINT, linewidth=_STRIP, solid_capstyle="butt")
+        )
+        lines.append(Line2D([margin] * 2, [-height, height], color=charts.HARM, linewidth=1.4))
+    lines.append(Line2D(ends, [0, 0], color=color, linewidth=2.4, solid_capstyle="butt"))
     for beyond, x, arrow in ((interval.low < left, left, "<"), (interval.high > right, right, ">")):
         if beyond:
             lines.append(Line2D([x], [0], color=color, marker=arrow, markersize=7))

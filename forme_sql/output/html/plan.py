@@ -5,7 +5,7 @@ from typing import NamedTuple
 from markupsafe import Markup
 
 from forme_sql.output import plan_wording, wording
-from forme_sql.output.html import charts, page, plan_charts
+from forme_sql.output.html import page, plan_charts
 from forme_sql.results.plan import Sizing
 
 # Further metrics are in the tables alone, so that the page stays quick and readable.
@@ -21,7 +21,7 @@ class Charts(NamedTuple):
 
 def to_html(plan: Sizing) -> str:
     by_metric = plan_wording.by_metric(plan)
-    charted = list(plan.curves.items())[:_CHARTED_METRICS] if charts.available() else []
+    charted = list(plan.curves.items())[:_CHARTED_METRICS]
     return page.render(
         "plan.html",
         plan=plan,
@@ -31,7 +31,7 @@ def to_html(plan: Sizing) -> str:
         drawn=[
             Charts(
                 metric,
-                plan_wording.effect(curves.mde, plan.scale),
+                " ".join(plan_wording.aim(by_metric[metric][0])),
                 plan_charts.traffic_bars(by_metric[metric]),
                 plan_charts.power_curves(
                     metric,

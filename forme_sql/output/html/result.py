@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from markupsafe import Markup
 
+from forme_sql.design import Design, MetricFormat
 from forme_sql.output import summary, wording
-from forme_sql.output.html import cell_chart, charts, page, tables
+from forme_sql.output.html import cell_chart, page, tables
 from forme_sql.output.html.tables import EffectTable
+from forme_sql.output.html.trends import find_trends
 from forme_sql.results.analysis import Analysis
 from forme_sql.results.rows import Cell, Check
 
@@ -26,6 +28,7 @@ class CellTable(NamedTuple):
     by_period: dict[str | None, dict[str, Cell]]
     notes: list[str]
     chart: Markup | None
+    format: MetricFormat
 
 
 class SegmentTables(NamedTuple):
@@ -39,8 +42,8 @@ def to_html(result: Analysis) -> str:
     headlines = summary.headlines(result)
     featured = _featured(result)
     cells = list(_cells(result, featured))
-    decisions = [tables.decisions(result, *each) for each in headlines.items()]
-    tables.add_plot(*decisions)
+    decisions = {treatment: tables.decisions(result, rows) for treatment, rows in headlines.items()}
+    tables.plot_decisions([table for own in decisions.values() for table in own])
     models = list(tables.models(result))
     for decision, table in models:
         if decision.metric in featured:
@@ -54,7 +57,11 @@ def to_html(result: Analysis) -> str:
         subjects=summary.subjects,
         failed=summary.checks_with(result, "failed"),
         warned=summary.checks_with(result, "warning"),
-        decisions=zip(map(summary.by_verdict, headlines.values()), decisions, strict=True),
+        decisions=decisions,
+        verdicts={treatment: summary.by_verdict(rows) for treatment, rows in headlines.items()},
+        has_guardrails=any(row.role == "guardrail" for row in result.decisions),
+        trends=list(find_trends(result, featured)),
+        has_timeline=_has_timeline(result.layout),
         voided=summary.reasons(d for d in result.decisions if d.verdict == "inconclusive"),
         notes=summary.notes(result, headlines),
         cells=[each for each in cells if each.metric in featured],
@@ -71,23 +78,31 @@ def to_html(result: Analysis) -> str:
 
 
 def _featured(result: Analysis) -> set[str]:
-    """The first metric, which is as a rule the main one, then those that most need a look."""
+    """The metrics that decide, or else the first, and then those that most need a look."""
+    deciding = [row for row in result.decisions if row.role != "secondary"] or result.decisions[:1]
     urgency = {"loss": 0, "inconclusive": 1, "win": 2}
     ranked = sorted(result.decisions, key=lambda row: urgency.get(row.verdict, len(urgency)))
-    return set(summary.metrics_of([*result.decisions[:1], *ranked])[:_FEATURED_METRICS])
+    return set(summary.metrics_of([*deciding, *ranked])[:_FEATURED_METRICS])
+
+
+def _has_timeline(layout: Design) -> bool:
+    """A baseline and one period are two points, and a line through them would show no trend."""
+    return sum(period.role != "baseline" for period in layout.periods) > 1
 
 
 def _cells(result: Analysis, featured: set[str]) -> Iterator[CellTable]:
     overall = (cell for cell in result.cells if cell.segment is None)
     for metric, cells in summary.group_by(overall, lambda cell: cell.metric).items():
-        drawn = metric in featured and charts.available()
+        drawn = metric in featured and _has_timeline(result.layout)
+        kind = result.setup.metric(metric).format
         periods = summary.group_by(cells, lambda cell: cell.period)
         yield CellTable(
             metric,
             list(dict.fromkeys(cell.group for cell in cells)),
             {period: {cell.group: cell for cell in row} for period, row in periods.items()},
             list(dict.fromkeys(cell.note for cell in cells if cell.note)),
-            cell_chart.draw(cells, result.layout) if drawn else None,
+            cell_chart.draw(cells, result.layout, kind) if drawn else None,
+            kind,
         )
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 from markupsafe import Markup
 
+from forme_sql.design import Metric
 from forme_sql.errors import counted
-from forme_sql.output import formats, summary
-from forme_sql.output.html import charts, forest
+from forme_sql.output import formats, summary, wording
+from forme_sql.output.html import forest
 from forme_sql.output.summary import Effect, Headline
 from forme_sql.results.analysis import Analysis
 from forme_sql.results.rows import Decision, Estimate
@@ -30,6 +31,9 @@ class Row:
     failed: Sequence[str] = ()  # checks
     inner: bool = False  # it belongs to the row above
     strip: Markup | None = None
+    treated: str = ""  # the value under the treatment, beside a control value
+    odds: str = ""
+    guardrail: Metric | None = None  # the metric, where its margin is to be drawn
 
 
 @dataclass
@@ -65,39 +69,70 @@ def add_plot(*tables: EffectTable) -> None:
             text = f"{row.name}: {effect.lift} {effect.interval}"
             rows.append(row)
             intervals.append(forest.Interval(fit.estimate, low, high, row.tone, text))
-    if rows and charts.available():
-        ticks, strips = forest.draw(intervals, relative=relative)
+            metric = row.guardrail
+            if metric and metric.margin and metric.margin.scale == fit.scale:
+                above = metric.better == "lower"
+                intervals[-1] = intervals[-1]._replace(
+                    description=f"{text}, with a margin of {formats.margin(metric)}",
+                    margin=metric.margin.size * (1 if above else -1),
+                    harm_is_above=above,
+                )
+    if rows:
+        in_points = " pp" * (effects[0][1].format == "percent")
+        ticks, strips = forest.draw(intervals, "%" if relative else in_points)
         for table in tables:
             table.ticks = ticks
         for row, strip in zip(rows, strips, strict=True):
             row.strip = strip
 
 
-def decisions(result: Analysis, treatment: str, headlines: list[Headline]) -> EffectTable:
-    failed = summary.group_by(
-        (check for check in result.checks if not check.passed and check.segment is None),
-        lambda check: check.metric,
+def decisions(result: Analysis, headlines: list[Headline]) -> list[EffectTable]:
+    """One treatment's tables, each under the name of its rows.
+
+    A guardrail whose margin is in its own units needs a scale, and so a table, of its own.
+    """
+    by_role, found = summary.by_role(headlines), []
+    for role, rows in by_role.items():
+        if len(rows) > _IN_FILE_ORDER:
+            rows = [row for alike in summary.by_verdict(rows).values() for row in alike]
+        title = "Metric" if list(by_role) == ["secondary"] else wording.ROLES[role]
+        for alike in summary.group_by(rows, _own_scale).values():
+            found.append(EffectTable(title, [r for each in alike for r in _rows(result, each)]))
+    return found
+
+
+def _own_scale(headline: Headline) -> str | None:
+    margin = headline.metric.margin
+    return headline.metric.name if margin and margin.scale == "absolute" else None
+
+
+def _rows(result: Analysis, headline: Headline) -> Iterator[Row]:
+    decision, metric = headline.decision, headline.metric
+    failed = (c for c in result.checks if not c.passed and c.metric == metric.name)
+    guardrail = metric if metric.margin else None
+    yield Row(
+        metric.name,
+        headline.whole,
+        formats.in_format(decision.control_value, metric.format),
+        tone=headline.tone,
+        verdict=headline.outcome,
+        remarks=["lower is better"] if decision.better == "lower" else [],
+        failed=list(dict.fromkeys(check.check for check in failed if check.segment is None)),
+        treated=formats.in_format(decision.treatment_value, metric.format),
+        odds=(not guardrail and wording.odds(decision)) or "",
+        guardrail=guardrail,
     )
-    table = EffectTable(f"{treatment} against {result.layout.control}")
-    if len(headlines) > _IN_FILE_ORDER:
-        headlines = [row for rows in summary.by_verdict(headlines).values() for row in rows]
-    for headline in headlines:
-        decision = headline.decision
-        row = Row(
-            decision.metric,
-            headline.whole,
-            formats.number(decision.control_value),
-            tone=decision.verdict,
-            verdict=decision.verdict,
-            remarks=["lower is better"] if decision.better == "lower" else [],
-            failed=list(dict.fromkeys(check.check for check in failed.get(decision.metric, []))),
-        )
-        table.rows.append(row)
-        table.rows += (
-            Row(f"period {effect.absolute.period}", effect, tone=decision.verdict, inner=True)
-            for effect in headline.by_period
-        )
-    return table
+    for effect in headline.by_period:
+        name = f"period {effect.absolute.period}"
+        yield Row(name, effect, tone=headline.tone, inner=True, guardrail=guardrail)
+
+
+def plot_decisions(tables: Sequence[EffectTable]) -> None:
+    """Lifts are compared with each other, and a guardrail only with its margin."""
+    guardrails = [table for table in tables if table.rows[0].guardrail]
+    add_plot(*(table for table in tables if not table.rows[0].guardrail))
+    for table in guardrails:
+        add_plot(table)
 
 
 def models(result: Analysis) -> Iterator[tuple[Decision, EffectTable]]:

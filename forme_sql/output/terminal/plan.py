@@ -10,6 +10,8 @@ from forme_sql.results.plan import Sizing
 def print_plan(plan: Sizing, console: Console) -> None:
     screen = Screen(console)
     screen.paragraph(", ".join(plan_wording.facts(plan)), lead=f"{plan.experiment}:")
+    brief, sentence = plan_wording.answer(plan)
+    screen.paragraph(sentence, lead=f"{brief}.")
     screen.blank()
     _designs(screen, plan)
     screen.blank()
@@ -37,8 +39,9 @@ def to_text(plan: Sizing) -> str:
 def _designs(screen: Screen, plan: Sizing) -> None:
     by_metric, lines = plan_wording.by_metric(plan), []
     for metric, needs in by_metric.items():
-        figures = [plan_wording.figure(need, plan.solved_for, plan.scale) for need in needs]
-        lines.append(Line(metric, figures))
+        figures = [plan_wording.figure(need, plan.solved_for) for need in needs]
+        label = plan_wording.label(needs, plan.solved_for)
+        lines.append(Line(f"{metric}, {label}" if label else metric, figures))
         if len(needs) > 1 and needs[0].units:
             lines.append(Line("  traffic", [plan_wording.traffic(need) for need in needs]))
         if needs[0].days:

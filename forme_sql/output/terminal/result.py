@@ -9,11 +9,17 @@ from forme_sql.output import formats, summary, wording
 from forme_sql.output.summary import Effect, Headline, Message
 from forme_sql.output.terminal.screen import Line, Screen, as_text
 from forme_sql.results.analysis import Analysis
-from forme_sql.results.rows import Status
+from forme_sql.results.rows import Action, Status
 
 ByCheck = dict[str, list[Message]]  # by check
 
 _STYLES = {"win": "bold green", "loss": "bold red", "inconclusive": "bold yellow"}
+_ACTION_STYLES: dict[Action, str] = {
+    "ship": "bold green",
+    "do_not_ship": "bold red",
+    "keep_running": "bold",
+    "review": "bold yellow",
+}
 _STATUSES: dict[Status, tuple[str, str, str]] = {
     "failed": ("FAILED", "failed", "bold red"),
     "warning": ("Warning from", "warns", "bold yellow"),
@@ -56,6 +62,9 @@ def to_text(result: Analysis) -> str:
 
 def _heading(screen: Screen, result: Analysis, failed: ByCheck, warned: ByCheck) -> None:
     screen.paragraph(", ".join(wording.facts(result)), lead=f"{result.experiment}:")
+    for variant, action, reason in result.recommendations:
+        lead = f"{wording.ACTIONS[action].format(variant)}:"
+        screen.paragraph(reason, lead=lead, style=_ACTION_STYLES[action])
     for caveat in wording.caveats(result):
         screen.paragraph(caveat)
     if failed:
@@ -72,7 +81,16 @@ def _heading(screen: Screen, result: Analysis, failed: ByCheck, warned: ByCheck)
 def _decisions(screen: Screen, result: Analysis, treatment: str, rows: list[Headline]) -> None:
     screen.paragraph("", lead=f"{treatment} against {result.layout.control}")
     header = Line("Metric", ["Control", *_effect_header(result)], "Verdict")
-    screen.table(header, [line for row in rows for line in _metric_lines(row, result.alpha)])
+    by_role, lines = summary.by_role(rows), []
+    has_roles = list(by_role) != ["secondary"]
+    for role, own in by_role.items():
+        lines += [Line(wording.ROLES[role])] * has_roles
+        for line in (line for row in own for line in _metric_lines(row, result.alpha)):
+            lines.append(line._replace(name=" " * has_roles + line.name))
+    screen.table(header, lines)
+    for row in by_role.get("primary", []):
+        if odds := wording.odds(row.decision):
+            screen.paragraph(f"{odds}.", lead=f"{row.decision.metric}:")
     # Under the table, since the end of a long one is what stays on the screen.
     if len(rows) >= _TALLY_FROM:
         screen.blank()
@@ -84,10 +102,11 @@ def _decisions(screen: Screen, result: Analysis, treatment: str, rows: list[Head
 
 def _metric_lines(headline: Headline, alpha: float) -> Iterator[Line]:
     decision = headline.decision
-    control = formats.number(decision.control_value)
+    control = formats.in_format(decision.control_value, headline.metric.format)
     figures = _figures(headline.whole, alpha) if headline.whole else ["", "", ""]
-    verdict = wording.VERDICTS[decision.verdict]
-    yield Line(decision.metric, [control, *figures], verdict, _STYLES.get(decision.verdict, ""))
+    yield Line(
+        decision.metric, [control, *figures], headline.outcome, _STYLES.get(headline.tone, "")
+    )
     periods = [("period", effect) for effect in headline.by_period]
     known = [effect for effect in headline.by_period if effect.absolute.estimate is not None]
     if len(known) > _MOST_PERIODS:

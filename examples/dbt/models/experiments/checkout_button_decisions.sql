@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. fd32795a97358fc8 #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. b442319b743d3574 #}
 SELECT
   "experiment",
   "as_of",
@@ -17,6 +17,11 @@ SELECT
   "sequential",
   "partial",
   "variance_removed",
+  "role",
+  "treatment_value",
+  "chance_to_win",
+  "expected_loss",
+  "guardrail",
   "written_at",
   "forme_format"
 FROM {{ ref('checkout_button_fit') }}

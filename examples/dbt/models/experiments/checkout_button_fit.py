@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. cfc4332b196d8adf
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 777507dbe677076e
 # fmt: off
 from datetime import UTC, datetime
 
@@ -99,6 +99,11 @@ COLUMNS = {
     'sequential': 'BOOLEAN',
     'partial': 'BOOLEAN',
     'variance_removed': 'DOUBLE',
+    'role': 'TEXT',
+    'treatment_value': 'DOUBLE',
+    'chance_to_win': 'DOUBLE',
+    'expected_loss': 'DOUBLE',
+    'guardrail': 'TEXT',
 }
 
 

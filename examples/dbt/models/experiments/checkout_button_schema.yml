@@ -1,4 +1,4 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 2f51655e45a5317b
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 06bbdfc93f5093de
 version: 2
 
 models:
@@ -6,7 +6,7 @@ models:
     description: Counts, sums and cross-products over units, for forme_sql to fit. Not for dashboards.
 
   - name: checkout_button_fit
-    description: The rows of the four models below, told apart by `part`. Read those instead.
+    description: The rows of the models below, told apart by `part`. Read those instead.
 
   - name: checkout_button_estimates
     description: One row for each metric, segment value, variant, model, term, period and scale.
@@ -178,6 +178,16 @@ models:
         description: Whether the experiment was still running.
       - name: variance_removed
         description: The fraction of the variance that covariates removed.
+      - name: role
+        description: One of primary, guardrail and secondary.
+      - name: treatment_value
+        description: The control's value plus the absolute effect.
+      - name: chance_to_win
+        description: The probability that the true effect is for the better.
+      - name: expected_loss
+        description: The harm to expect from shipping, as a fraction of the control's value.
+      - name: guardrail
+        description: For a guardrail, one of passed, failed and undecided. Otherwise NULL.
       - name: written_at
         description: When the result was written.
       - name: forme_format
