@@ -2,14 +2,15 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
 
 from forme_sql.concluding import conclude
 from forme_sql.errors import FormeError
 from forme_sql.measuring import take_moments
+from forme_sql.nightly import State
 from forme_sql.output.published import Result
-from forme_sql.reading.experiment import read_experiment
 from forme_sql.reading.exports import is_file, rows_of, rows_of_file, rows_of_table
 from forme_sql.reading.output import read_output
 from forme_sql.sources.opening import describe_sources, open_sources, target_dialect
@@ -17,9 +18,11 @@ from forme_sql.spec.load import SpecLike, load
 from forme_sql.spec.model import Spec
 from forme_sql.spec.rules import check_analysable
 from forme_sql.statement.build import build_statement
+from forme_sql.statement.looks import plan_looks
+from forme_sql.statement.plan import Request
 from forme_sql.warehouses.base import QueryOptions, Warehouse
 from forme_sql.warehouses.connect import connect
-from forme_sql.warehouses.result_tables import check_writable, write_result
+from forme_sql.warehouses.result_tables import check_writable, optional_parts, write_result
 
 log = logging.getLogger("forme_sql")
 
@@ -34,6 +37,9 @@ def analyze(
     write: str | None = None,
     timeout: float | None = None,
     max_bytes: int | None = None,
+    daily: bool = False,
+    state: str | None = None,
+    full_refresh: bool = False,
 ) -> Result:
     """Analyse an experiment, from an experiment file's path or a dict of its keys.
 
@@ -46,20 +52,29 @@ def analyze(
         write: a table to keep the result in.
         timeout: seconds after which a query is cancelled.
         max_bytes: refuse a BigQuery query that would scan more.
+        daily: add the headline estimates as they stood on each date.
+        state: the prefix of tables that keep each unit's aggregates, so that the next run reads
+            only the new rows.
+        full_refresh: build that state again.
+
+    If only the writing fails, the error has the result as its `result`.
     """
     loaded, day = _load(spec, method), _day(as_of)
+    if full_refresh and not state:
+        raise FormeError("A full refresh builds the state again. Name it, as with --state TABLE.")
+    request, writes = _request(loaded, day, daily), bool(write or state)
     query_options = QueryOptions(loaded.name, timeout, max_bytes)
-    with open_sources(loaded, connection, query_options, tables, bool(write)) as (
-        warehouse,
-        sources,
-    ):
+    with open_sources(loaded, connection, query_options, tables, writes) as (warehouse, sources):
         if write:
-            check_writable(warehouse, write, ["recommendations"] * loaded.has_primary)
-        output, query, warnings = take_moments(loaded, sources, warehouse, day)
-        experiment = read_experiment(output)
-        experiment.findings.extend(warnings)
-        result = conclude(loaded, experiment, query)
-        _write(warehouse, write, result)
+            check_writable(warehouse, write, optional_parts(loaded.has_primary, daily))
+        kept = State(loaded, warehouse, state, full_refresh) if state else None
+        result = conclude(loaded, *take_moments(loaded, sources, warehouse, request, state=kept))
+        if kept:
+            result.advice.extend(kept.notes.values())
+            kept.clean_up()
+        if write:
+            with _keeping(result):
+                _write(warehouse, write, result)
     return result
 
 
@@ -77,7 +92,7 @@ def to_sql(
     """
     loaded, day = _load(spec, method), _day(as_of)
     sources = describe_sources(loaded, target_dialect(dialect, connection), connection)
-    return build_statement(loaded, sources, as_of=day).sql
+    return build_statement(loaded, sources, Request(day)).sql
 
 
 def fit(
@@ -110,9 +125,9 @@ def fit(
     output = read_output(loaded, rows)
     if day := _day(as_of):
         output = output.dated(day)
-    result = conclude(loaded, read_experiment(output), None)
+    result = conclude(loaded, output, None)
     if write:
-        with connect(connection, query_options, writable=True) as warehouse:
+        with _keeping(result), connect(connection, query_options, writable=True) as warehouse:
             _write(warehouse, write, result)
     return result
 
@@ -124,12 +139,13 @@ def dry_run(
     as_of: date | str | None,
     timeout: float | None,
     max_bytes: int | None,
+    daily: bool,
 ) -> tuple[str, int | None]:
     """The statement, which the warehouse has checked, and the bytes that it would scan."""
     loaded = _load(spec, method)
     query_options = QueryOptions(loaded.name, timeout, max_bytes)
     with open_sources(loaded, connection, query_options) as (warehouse, sources):
-        sql = build_statement(loaded, sources, as_of=_day(as_of)).sql
+        sql = build_statement(loaded, sources, _request(loaded, _day(as_of), daily)).sql
         return sql, warehouse.dry_run(sql)
 
 
@@ -150,9 +166,21 @@ def _day(as_of: date | str | None) -> date | None:
         ) from None
 
 
-def _write(warehouse: Warehouse, table: str | None, result: Result) -> None:
-    if not table:
-        return
+def _request(spec: Spec, as_of: date | None, daily: bool) -> Request:
+    return Request(as_of, plan_looks(spec.timeline, as_of, is_kept=False) if daily else None)
+
+
+@contextmanager
+def _keeping(result: Result) -> Iterator[None]:
+    """The scan has been paid for, so a failure from here on must not lose its result."""
+    try:
+        yield
+    except FormeError as error:
+        error.result = result
+        raise
+
+
+def _write(warehouse: Warehouse, table: str, result: Result) -> None:
     # Tomorrow is "up to now", and somewhere it is already the day after.
     if result.as_of and result.as_of > str(datetime.now(UTC).date() + timedelta(days=2)):
         raise FormeError(

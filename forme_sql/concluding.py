@@ -1,22 +1,44 @@
 """From what the statement's output says of an experiment to its result."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from forme_sql.design import Design, DesignName, ModelName
 from forme_sql.errors import FormeError
 from forme_sql.output.published import Result
-from forme_sql.reading.experiment import Experiment
+from forme_sql.reading.experiment import Experiment, read_experiment
+from forme_sql.reading.output import StatementOutput
 from forme_sql.recommending import recommend
 from forme_sql.results.analysis import Query, Setup, Units
 from forme_sql.results.rows import ResultRows
 from forme_sql.spec.model import Spec
 from forme_sql.spec.values import amount
 from forme_sql.stats.analysis import analyze_moments
+from forme_sql.stats.findings import Finding
 from forme_sql.stats.settings import Settings
 
 
-def conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
-    """Fit and decide. `query` is the one that gave the moments, if we ran it."""
+def conclude(
+    spec: Spec, output: StatementOutput, query: Query | None, warnings: Sequence[Finding] = ()
+) -> Result:
+    """Fit and decide. `query` is the one that gave the output, if we ran it."""
+    experiment = read_experiment(output)
+    experiment.findings.extend(warnings)
+    result = _conclude(spec, experiment, query)
+    if output.looks is None:
+        return result
+    daily = {}
+    for look in output.looks:
+        # On the first days there may be nothing to analyse yet.
+        with suppress(FormeError):
+            then = _conclude(spec, read_experiment(look), None)
+            daily[str(look.as_of)] = [row for row in then.estimates if row.headline]
+    return replace(result, daily=daily)
+
+
+def _conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
     design, account = experiment.design, experiment.account
     partial = experiment.partial or spec.timeline.ends_after(datetime.now(UTC))
     complete = len(design.experiment_periods) == len(spec.timeline.experiment)

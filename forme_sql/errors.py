@@ -2,10 +2,14 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class FormeError(Exception):
     """The input is wrong. The message names the cause and the fix."""
+
+    # The `Result`, where the analysis was done and only writing it failed.
+    result: Any = None
 
 
 class WarehouseError(FormeError):

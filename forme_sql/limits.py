@@ -26,3 +26,4 @@ MOMENT_VALUES = 30_000_000
 SPLITS = 100_000
 # `forme init` looks at no more of a table.
 DRAFT_COLUMNS = 300
+DAILY_DATES = 366

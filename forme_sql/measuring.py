@@ -3,11 +3,12 @@
 import logging
 import time
 from dataclasses import replace
-from datetime import date
+from functools import partial
 from typing import NamedTuple
 
 from forme_sql import limits
 from forme_sql.moments import Centring
+from forme_sql.nightly import State
 from forme_sql.reading.breakdowns import read_overall
 from forme_sql.reading.clocks import keys_for_days, read_as_days
 from forme_sql.reading.output import StatementOutput, read_output
@@ -16,12 +17,16 @@ from forme_sql.results.analysis import Query
 from forme_sql.sources.lookup import with_statistics
 from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
-from forme_sql.statement.build import Buckets, build_statement
+from forme_sql.statement.build import Buckets, Statement, build_statement
+from forme_sql.statement.plan import Request
 from forme_sql.stats.centring import find_centrings
 from forme_sql.stats.findings import Finding
-from forme_sql.warehouses.base import Warehouse
+from forme_sql.warehouses.base import Rows, Warehouse
 
 log = logging.getLogger("forme_sql")
+
+# After other runs have replaced the state under it this often, a run reads the events in full.
+_ATTEMPTS = 3
 
 
 class Measured(NamedTuple):
@@ -34,27 +39,40 @@ def take_moments(
     spec: Spec,
     sources: Sources,
     warehouse: Warehouse,
-    as_of: date | None = None,
+    request: Request | None = None,
     buckets: Buckets | None = None,
+    state: State | None = None,
 ) -> Measured:
-    """Usually one query. `as_of` and `buckets` are as `build_statement` takes them.
+    """Usually one query. `request` and `buckets` are as `build_statement` takes them.
 
     A second one follows where times turn out to be whole days, a look-back needs rows from before
     the first scan, or a mean dwarfs its spread.
     """
-    events = {name: with_statistics(each, warehouse) for name, each in sources.events.items()}
+    # What is known of a table today must not shape what is kept of it.
+    events = {n: s if state else with_statistics(s, warehouse) for n, s in sources.events.items()}
     queries: list[Query] = []
     earliest = None
 
     def run(centrings: dict[str, Centring]) -> StatementOutput:
-        statement = build_statement(
+        asked = replace(request or Request(), earliest_exposure=earliest)
+        build = partial(
+            build_statement,
             spec,
             replace(sources, events=events),
-            as_of=as_of,
             centrings=centrings,
             buckets=buckets,
-            earliest_exposure=earliest,
         )
+        in_full = build(asked)
+        for _ in range(_ATTEMPTS if state else 0):
+            assert state
+            stored = state.update(in_full.planner)
+            statement = build(replace(asked, stored=stored)) if stored else in_full
+            rows = fetch(statement)
+            if state.was_whole():
+                return read_output(spec, rows, statement.layout)
+        return read_output(spec, fetch(in_full), in_full.layout)
+
+    def fetch(statement: Statement) -> Rows:
         started = time.monotonic()
         rows = warehouse.run(statement.sql)
         seconds = time.monotonic() - started
@@ -64,7 +82,7 @@ def take_moments(
         queries.append(
             Query(statement.sql, warehouse.dialect, seconds, rows.query_id, rows.bytes_scanned)
         )
-        return read_output(spec, rows, statement.layout)
+        return rows
 
     output, warnings = run({}), []
     for name, source in events.items():

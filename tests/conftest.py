@@ -27,7 +27,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 # Suites that several test modules import.
-pytest.register_assert_rewrite("tests.warehouses")
+pytest.register_assert_rewrite("tests.warehouses", "tests.nightly")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -29,6 +29,13 @@ _dry_run = click.option(
 @options.connect
 @options.method
 @options.as_of
+@options.daily
+@click.option(
+    "--state",
+    metavar="TABLE",
+    help="Keep each unit's aggregates in tables of this prefix, and read only the new rows.",
+)
+@click.option("--full-refresh", is_flag=True, help="Build the state again.")
 @_formats
 @options.report
 @_write
@@ -44,6 +51,8 @@ def analyze(
     write: str | None,
     strict: bool,
     dry_run: bool,
+    state: str | None,
+    full_refresh: bool,
     **settings: Any,
 ) -> None:
     """Analyse experiments. One failure does not stop the rest."""
@@ -62,7 +71,9 @@ def analyze(
             )
         with progress(f"Analysing {spec}"):
             if not dry_run:
-                return api.analyze(spec, connect, write=write, **settings)
+                return api.analyze(
+                    spec, connect, write=write, state=state, full_refresh=full_refresh, **settings
+                )
             sql, scanned = api.dry_run(spec, connect, **settings)
         emit(f"{sql};" if len(specs) > 1 else sql)
         cost = (
@@ -105,9 +116,10 @@ def fit(
     from forme_sql import api
 
     presenter = Presenter(output_format, report, strict)
-    with progress(f"Fitting {spec}"):
-        result = api.fit(spec, moments, connect, write=None if dry_run else write, **settings)
-    presenter.add(result)
+    with presenter.failing_alone(spec):
+        with progress(f"Fitting {spec}"):
+            result = api.fit(spec, moments, connect, write=None if dry_run else write, **settings)
+        presenter.add(result)
     presenter.finish()
 
 

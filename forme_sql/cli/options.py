@@ -48,6 +48,7 @@ method = click.option(
     "--method", type=click.Choice(get_args(Method)), help="In place of the experiment file's."
 )
 as_of = click.option("--as-of", metavar="DATE", help="Use only the rows from before this date.")
+daily = click.option("--daily", is_flag=True, help="Add the result as it stood on each date.")
 dialect = click.option(
     "--dialect",
     metavar="NAME",

@@ -34,8 +34,10 @@ class Presenter:
         try:
             yield
         except FormeError as error:
+            self.add(error.result)
             self.statuses.add(report_failure(error, str(spec) if self.several else ""))
-            self.failures[str(spec)] = str(error)
+            if error.result is None:
+                self.failures[str(spec)] = str(error)
 
     def add(self, result: "Result | None") -> None:
         if result is None:

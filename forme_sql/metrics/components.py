@@ -22,7 +22,7 @@ _NULL_ONLY_OF_NULL = (
     *(exp.Paren, exp.Neg, exp.Add, exp.Sub, exp.Mul, exp.Least, exp.Greatest),
     *(exp.GT, exp.GTE, exp.LT, exp.LTE, exp.EQ, exp.NEQ),
 )
-_MERGES: dict[type[exp.Func], type[exp.Func]] = {
+MERGES: dict[type[exp.Func], type[exp.Func]] = {
     exp.Sum: exp.Sum,
     exp.Count: exp.Sum,
     exp.Min: exp.Min,
@@ -49,7 +49,7 @@ class Aggregate:
     @property
     def merge(self) -> type[exp.Func] | None:
         """What gives this over two sets of rows from its value over each; None if nothing does."""
-        return None if self.distinct else _MERGES.get(self.function)
+        return None if self.distinct else MERGES.get(self.function)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from itertools import compress
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from forme_sql.spec.values import label_text
 from forme_sql.sql.dialects import get_dialect
 from forme_sql.statement.fingerprint import fingerprint
 from forme_sql.statement.layout import FORMAT, Layout
+from forme_sql.statement.looks import FINAL, date_of
 from forme_sql.statement.packing import named_columns, packed_columns
 from forme_sql.statement.stages.moments import DIGITS_CHECK
 from forme_sql.stats.linalg import Index
@@ -44,6 +47,13 @@ class OutputColumns:
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
+
+    def take(self, rows: Sequence[int]) -> "OutputColumns":
+        taken = copy(self)
+        pick = itemgetter(*rows, rows[0])  # the spare one makes it a tuple even for one row
+        taken._columns = {name: pick(column)[:-1] for name, column in self._columns.items()}
+        taken.size = len(rows)
+        return taken
 
     def rows(self) -> Iterable[str]:
         return map(repr, zip(*self._columns.values(), strict=True))
@@ -80,6 +90,8 @@ class StatementOutput:
     as_of: date | None
     values: Array  # (rows, moments); a packed row is 0 in the moments of other parts
     first_part: Array  # (rows,): 1 or 0, so that counts of units are not repeated for each part
+    # Of a statement with daily looks, the output as it would have been on each date.
+    looks: "tuple[StatementOutput, ...] | None" = None
 
     def count(self, name: str) -> Array:
         """A column of counts that add up over rows."""
@@ -158,7 +170,21 @@ def read_output(spec: Spec, rows: Rows, layout: Layout | None = None) -> Stateme
         day = date.fromisoformat(as_of[:10]) if as_of else None
     except ValueError:
         raise FormeError(f"The moments' as-of date has become {as_of!r}. {AGAIN}") from None
-    return StatementOutput(columns, layout, day, values[:, :-1], (part == 0).astype(float))
+    output = StatementOutput(columns, layout, day, values[:, :-1], (part == 0).astype(float))
+    return _by_look(output) if "look" in columns else output
+
+
+def _by_look(output: StatementOutput) -> StatementOutput:
+    numbers = output.columns.counts("look").astype(int)
+
+    def only(look: int, as_of: date | None) -> StatementOutput:
+        rows = np.flatnonzero(numbers == look)
+        columns, values = output.columns.take(rows.tolist()), output.values[rows]
+        return StatementOutput(columns, output.layout, as_of, values, output.first_part[rows])
+
+    earlier = sorted(set(numbers.tolist()) - {FINAL})
+    looks = tuple(only(look, date_of(output.layout.timeline, look)) for look in earlier)
+    return replace(only(FINAL, output.as_of), looks=looks)
 
 
 def _label(value: object) -> str | None:

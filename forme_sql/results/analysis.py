@@ -68,11 +68,13 @@ class Analysis:
     spec_text: str  # the experiment file
     query: Query | None
     recommendations: list[Recommendation] = field(default_factory=list)
+    # By ISO date, the headline estimates as they stood then. None unless they were asked for.
+    daily: dict[str, list[Estimate]] | None = None
     setup: Setup = field(default_factory=Setup)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything that was found, as plain values. The same data always gives the same dict."""
-        return {
+        found = {
             "format": FORMAT,
             "experiment": self.experiment,
             "design": self.design,
@@ -86,9 +88,15 @@ class Analysis:
             "recommendations": [row._asdict() for row in self.recommendations],
             "decisions": [row._asdict() for row in self.decisions],
             "advice": list(self.advice),
-            "estimates": [
-                row._asdict() | {"note": row.note and str(row.note)} for row in self.estimates
-            ],
+            "estimates": list(map(_plain, self.estimates)),
             "cells": [row._asdict() for row in self.cells],
             "checks": [row._asdict() for row in self.checks],
         }
+        if self.daily is not None:
+            days = self.daily.items()
+            found["daily"] = [{"as_of": day} | _plain(row) for day, rows in days for row in rows]
+        return found
+
+
+def _plain(row: Estimate) -> dict[str, Any]:
+    return row._asdict() | {"note": row.note and str(row.note)}

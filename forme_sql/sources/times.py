@@ -6,6 +6,7 @@ kind. So partitions are pruned, and the connection's time zone plays no part.
 
 import logging
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime, time, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -29,6 +30,12 @@ _MICROS_IN = {"epoch_s": 1_000_000, "epoch_ms": 1_000, "epoch_us": 1}
 _DAILY_TABLES = re.compile(r"events_(intraday_|fresh_)?\*")
 _ISO_DATE = "SUBSTRING(:day, 1, 4) || '-' || SUBSTRING(:day, 5, 2) || '-' || SUBSTRING(:day, 7, 2)"
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+
+
+# How a day is written: by a pattern of strftime, or as its number from 1970 times a factor.
+DaySpelling = str | int
+# Writes a day that is not known yet, moved by so many days.
+Day = Callable[[int, DaySpelling], str]
 
 
 def in_micros(length: timedelta) -> int:
@@ -139,6 +146,37 @@ class TimeColumn:
             *([self.node < self.literal(end)] if end else []),
         ]
         return exp.and_(*bounds) if bounds else exp.not_(self.node.is_(exp.Null()))
+
+    def between_days(self, first: Day, until: Day | None) -> exp.Expr:
+        """A condition that holds for all rows from one day of the axis up to another.
+
+        Where the column's days may not be those of its literals, each end has a day to spare.
+        """
+        spare = int(self.kind is None or (self.kind == "timestamptz" and self.axis.whole_days))
+
+        def literal(day: Day, shift: int) -> exp.Expr:
+            if self.format in _MICROS_IN:
+                return exp.Literal(
+                    this=day(shift, 86_400_000_000 // _MICROS_IN[self.format]), is_string=False
+                )
+            if self.format == "yyyymmdd":
+                is_text = self._stored_as in (None, "text")
+                return exp.Literal(this=day(shift, "%Y%m%d"), is_string=is_text)
+            clock = {"datetime": " 00:00:00", "timestamptz": " 00:00:00+00:00"}.get(
+                self.kind or "", ""
+            )
+            text = exp.Literal.string(day(shift, "%Y-%m-%d") + clock)
+            return cast_time(text, self.kind) if self.kind else text
+
+        ends = [self.node < literal(until, spare)] if until else []
+        return exp.and_(self.node >= literal(first, -spare), *ends)
+
+    def shards_between(self, first: Day, until: Day | None) -> list[exp.Expr]:
+        """As `shards`, for days that are not known yet."""
+        if not self.shards(None, None):
+            return []
+        low, high = first(-1, "%Y%m%d"), until(0, "%Y%m%d") if until else "99999999"
+        return [exp.column("_TABLE_SUFFIX").between(exp.convert(low), exp.convert(high))]
 
     def shards(self, start: datetime | None, end: datetime | None) -> list[exp.Expr]:
         """For Google Analytics' export, the condition that keeps only the daily tables needed.

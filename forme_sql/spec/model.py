@@ -38,6 +38,7 @@ from forme_sql.spec.values import (
     CapText,
     Expression,
     Label,
+    Lateness,
     Length,
     MarginText,
     PeriodEnd,
@@ -53,7 +54,7 @@ from forme_sql.spec.values import (
 
 _STATEMENTS_WORDS = {
     *("assigned", "breakdowns", "centred", "components", "moments", "parts", "row", "segments"),
-    *("buckets", "capped", "unit", "units"),
+    *("buckets", "capped", "unit", "units", "looks", "dates", "running", "exposed", "state"),
 }
 TimeFormat = Literal["date", "epoch_s", "epoch_ms", "epoch_us", "yyyymmdd"]
 
@@ -138,7 +139,7 @@ class SourceBlock:
     @property
     def tag(self) -> str:
         """What the statement calls the source: its name, unless that could clash or be too long."""
-        is_safe = re.fullmatch(r"[a-z][a-z0-9_]{0,23}(?<!_rows)(?<!scan)", self.name)
+        is_safe = re.fullmatch(r"[a-z][a-z0-9_]{0,23}(?<!_rows)(?<!scan)(?<!_steps)", self.name)
         is_ours = self.name.startswith(("cap_", "percentile_", "covariate_"))
         if is_safe and not is_ours and self.name not in _STATEMENTS_WORDS:
             return self.name
@@ -262,6 +263,8 @@ class Spec(_Block):
     """The number of units at which a sequential interval is to be tightest."""
     inference: Inference = "auto"
     """Where intervals come from. `auto` permutes buckets of units where a metric is skewed."""
+    late_rows: Lateness = "2d"
+    """With `--state`: how long after its own time a row may still arrive or change."""
     prior: PriorText | None = None
     """For `chance_to_win`: the standard deviation of a normal prior on lifts, as in 5%."""
 

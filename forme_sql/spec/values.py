@@ -71,6 +71,12 @@ def _length(text: str) -> str:
     return text
 
 
+def _lateness(text: str) -> str:
+    if duration(text) < timedelta():
+        raise ValueError(f"{text} is below zero. Give how late a row may arrive, as in 2d.")
+    return text
+
+
 def _window(value: object) -> list[str]:
     ends = [_text(end) for end in (value if isinstance(value, list | tuple) else ["0d", value])]
     if len(ends) != 2:
@@ -183,6 +189,7 @@ Expression = Annotated[Text, AfterValidator(_expression)]
 Boundary = Annotated[datetime, BeforeValidator(_boundary), WithJsonSchema({"type": "string"})]
 Zone = Annotated[Text, AfterValidator(_zone)]
 Length = Annotated[Text, AfterValidator(_length)]
+Lateness = Annotated[Text, AfterValidator(_lateness)]
 WindowEnds = Annotated[list[str], BeforeValidator(_window, json_schema_input_type=str | list[str])]
 PeriodEnd = Annotated[
     datetime | str,

@@ -87,6 +87,10 @@ class Dialect:
         """The name of the 64-bit floating-point type."""
         return self.sql(exp.DType.DOUBLE.into_expr())
 
+    @property
+    def bigint(self) -> Sql:
+        return self.sql(exp.DType.BIGINT.into_expr())
+
     def text(self, value: str) -> Sql:
         return self.sql(exp.Literal.string(value))
 

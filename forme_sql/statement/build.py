@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import date, datetime
 
 from sqlglot import exp
 
@@ -14,10 +13,11 @@ from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect
 from forme_sql.sql.render import render
 from forme_sql.statement.layout import Layout
-from forme_sql.statement.plan import StagePlanner
+from forme_sql.statement.plan import Request, StagePlanner
 from forme_sql.statement.stages import Stage
 from forme_sql.statement.stages.caps import CappedStage
 from forme_sql.statement.stages.covariates import find_covariates
+from forme_sql.statement.stages.daily import LooksStage
 from forme_sql.statement.stages.folding import RowsStage, UnitAggregatesStage
 from forme_sql.statement.stages.moments import (
     BreakdownsStage,
@@ -37,24 +37,22 @@ class Statement:
     sql: str
     layout: Layout
     stages: list[Stage]
+    planner: StagePlanner
 
 
 def build_statement(
     spec: Spec,
     sources: Sources,
+    request: Request | None = None,
     *,
-    as_of: date | None = None,
     centrings: Mapping[str, Centring] | None = None,
     buckets: Buckets | None = None,
-    earliest_exposure: datetime | None = None,
 ) -> Statement:
     """The one SELECT whose output is an experiment's moments.
 
     Args:
-        as_of: Only rows from before this date count.
         centrings: For a second run, the centre to take some metrics' moments around.
         buckets: For a history, how its units are grouped.
-        earliest_exposure: For a second run, how far before the start a look-back may begin.
 
     An A/B test of `SUM(x) / UNITS()` gives a statement whose output has a row for each group, with
     its count of units, and the sums over them of x and of x². docs/architecture.md shows it.
@@ -69,19 +67,20 @@ def build_statement(
         layout = Layout(spec, sources.written_in, centrings, never_null, short_names, categories)
         if short_names or len(layout.moments) <= dialect.max_stored_columns:
             bucket = buckets(layout) if buckets else None
-            stages = StagePlanner(
-                layout, sources, as_of, by_pattern, bucket, earliest_exposure, covariates
-            ).stages()
+            planner = StagePlanner(
+                layout, sources, request or Request(), by_pattern, bucket, covariates
+            )
+            stages = planner.stages()
             _check_width(stages, dialect)
             sql = render("statement.sql.j2", dialect, stages=stages)
             if len(sql.encode()) <= limit:
-                return Statement(sql, layout, stages)
+                return Statement(sql, layout, stages, planner)
     raise _too_big(dialect, f"{len(sql.encode()):,} bytes of SQL", int(limit))
 
 
 def _check_width(stages: list[Stage], dialect: Dialect) -> None:
     """A stage that passes its input on has that input's columns too."""
-    widths = [0]
+    widths, stages = [0], [stage for stage in stages if not isinstance(stage, LooksStage)]
     for stage in stages:
         carried = widths[-1] if isinstance(stage, RowsStage) else 0
         if isinstance(stage, CappedStage | BreakdownsStage | InfluenceStage | CentredStage):

@@ -1,14 +1,16 @@
 """Each unit's own clock, as conditions on the columns of the assignments stage."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from typing import Literal
 
 from sqlglot import exp
 
 from forme_sql.design import Span
 from forme_sql.sources.times import TimeColumn, in_micros
 from forme_sql.spec.timeline import Timeline
+from forme_sql.statement.looks import Looks
 from forme_sql.statement.windows import Finished
 
 
@@ -23,6 +25,7 @@ class Clocks:
     timeline: Timeline
     as_of: date | None
     times: Mapping[str, TimeColumn]  # by source
+    looks: Looks | None = None
 
     def start_of(self, source: str) -> int | None:
         """No unit's clock starts before this."""
@@ -40,15 +43,30 @@ class Clocks:
         end, conditions = self.timeline.last_entry(self.as_of), []
         for axis, source in by_axis.items():
             reached = self._column("clock", source) + self._micros(units.until, source)
-            if end:
+            if self.looks:
+                conditions.append(reached <= self._column("end", source))
+            elif end:
                 conditions.append(reached <= axis.place(end))
             # A statement that is kept runs on later days too, so it asks the warehouse's clock.
             if not end or end > datetime.now(UTC):
                 conditions.append(reached <= axis.now(self.times[source].source.dialect))
         return exp.and_(*conditions)
 
-    def _column(self, what: str, source: str) -> exp.Expr:
-        return exp.column(f"{what}_for_{self.times[source].source.block.tag}")
+    def name(self, what: Literal["exposure", "clock", "end"], source: str) -> str:
+        """The column of a unit's first exposure, its clock's start, or a look's end."""
+        return f"{what}_for_{self.times[source].source.block.tag}"
+
+    def boundaries(self, spans: Iterable[Span], source: str) -> list[exp.Expr]:
+        """The moments at which a unit's rows begin to count differently."""
+        found = {("exposure", 0): self._column("exposure", source)}
+        for span in spans:
+            origin: Literal["exposure", "clock"] = "exposure" if span.from_exposure else "clock"
+            for micros in (self._micros(end, source) for end in (span.start, span.end)):
+                found.setdefault((origin, micros), self._column(origin, source) + micros)
+        return list(found.values())
+
+    def _column(self, what: Literal["exposure", "clock", "end"], source: str) -> exp.Expr:
+        return exp.column(self.name(what, source))
 
     def _time(self, source: str) -> TimeColumn:
         time = self.times[source]

@@ -1,5 +1,7 @@
 """The statement's stages, in order."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import date, datetime
 
 from sqlglot import exp
@@ -10,14 +12,16 @@ from forme_sql.sql.dialects import Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import plan_labels
 from forme_sql.statement.layout import FORMAT, Layout
+from forme_sql.statement.looks import Looks
 from forme_sql.statement.packing import most_rows, named_columns, packed_columns, parts_needed
 from forme_sql.statement.segments import find_segments
 from forme_sql.statement.stages import Selected, Stage
-from forme_sql.statement.stages.assignments import ASSIGNMENTS, assignment_stages
+from forme_sql.statement.stages.assignments import assignment_stages, once_a_unit
 from forme_sql.statement.stages.buckets import buckets_stage, count_buckets
 from forme_sql.statement.stages.caps import cap_stages
 from forme_sql.statement.stages.components import ComponentsStage, SegmentColumn, UnitValues
 from forme_sql.statement.stages.covariates import CovariateColumn, LevelsStage
+from forme_sql.statement.stages.daily import looks_stage
 from forme_sql.statement.stages.events import EventSource
 from forme_sql.statement.stages.moments import (
     DIGITS_CHECK,
@@ -28,6 +32,7 @@ from forme_sql.statement.stages.moments import (
     repeat_check,
 )
 from forme_sql.statement.stages.percentiles import percentile_stages
+from forme_sql.statement.stages.pieces import Stored
 from forme_sql.statement.stages.scan import ScanStage, unit_ids
 from forme_sql.statement.stages.status import exclusions, group_columns
 from forme_sql.statement.stages.timing import Timing
@@ -40,6 +45,17 @@ _CHEAP_PATTERN_PERIODS = 6
 _MOST_BUCKET_ROWS, _MOST_BUCKET_VALUES = 20_000, 5_000_000
 
 
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a statement, beside its experiment."""
+
+    as_of: date | None = None  # only rows from before this date count
+    looks: Looks | None = None
+    # For a second run, how far before the start a look-back may begin.
+    earliest_exposure: datetime | None = None
+    stored: Mapping[str, Stored] = field(default_factory=dict)  # by source
+
+
 class StagePlanner:
     """Makes every decision of one statement. `stages()` lists the outcome."""
 
@@ -47,15 +63,14 @@ class StagePlanner:
         self,
         layout: Layout,
         sources: Sources,
-        as_of: date | None,
+        request: Request,
         by_pattern: bool,
         bucket: exp.Expr | None,
-        earliest_exposure: datetime | None,
         covariates: list[CovariateColumn],
     ) -> None:
-        self.covariates = covariates
+        self.covariates, self.request, self.by_pattern = covariates, request, by_pattern
         self.layout, self.sources, self.dialect = layout, sources, sources.dialect
-        self.as_of, self.by_pattern = as_of, by_pattern
+        self.as_of, self.by_look = request.as_of, bool(request.looks)
         timeline, assignments = layout.timeline, sources.assignments
         self.ids = unit_ids([*sources.events.values(), *filter(None, [assignments])])
         self.labels = plan_labels(layout.labelling, timeline.experiment)
@@ -64,8 +79,8 @@ class StagePlanner:
         self.exposures = TimeColumn(assignments, time) if assignments and time else None
         timed = {name: (each, each.block.keys.time) for name, each in sources.events.items()}
         times = {name: TimeColumn(each, column) for name, (each, column) in timed.items() if column}
-        self.clocks = Clocks(timeline, as_of, times)
-        self.earliest_exposure, self.is_history = earliest_exposure, bool(bucket)
+        self.clocks = Clocks(timeline, request.as_of, times, request.looks)
+        self.earliest_exposure, self.is_history = request.earliest_exposure, bool(bucket)
         self.events = {name: self._reader(name) for name in sources.events}
         self.values = UnitValues(layout, self.events, self.clocks, self.dialect)
         self.segments = find_segments(layout, sources)
@@ -82,14 +97,22 @@ class StagePlanner:
         layout, events = self.layout, list(self.events.values())
         # The components come first here, since they decide which aggregates the sources compute.
         components = self._components()
-        stages = self._assignments()
+        stages: list[Stage] = [looks_stage(self.clocks, self.dialect)] if self.by_look else []
+        if self.sources.assignments:
+            stages += self.assignments(self.clocks)
+        else:
+            events[0].read_labels(self.labels, layout.windows)
+            events[0].read_covariates(self.covariates)
         for source in events:
             stages += source.stages(layout.windows)
-        home = ASSIGNMENTS if self.sources.assignments else events[0].table
+        home, look = events[0].table, f"{events[0].unit}_look" if self.by_look else None
+        if self.sources.assignments:
+            home, look = once_a_unit(self.clocks), None
         categories = (each.name for each in self.covariates if each.is_category)
-        levels = [LevelsStage(f"forme_{name}_levels", home, name) for name in categories]
-        stages += [*levels, units_stage(events, bool(self.sources.assignments), levels), components]
-        stages += cap_stages(layout, stages[-1].name, self.dialect)
+        levels = [LevelsStage(f"forme_{name}_levels", home, name, look) for name in categories]
+        units = units_stage(events, bool(self.sources.assignments), levels, self.by_look)
+        stages += [*levels, units, components]
+        stages += cap_stages(layout, stages[-1].name, self.by_look, self.dialect)
         if layout.segments:
             stages.append(self._breakdowns(stages[-1].name))
         stages += percentile_stages(
@@ -98,8 +121,8 @@ class StagePlanner:
         if layout.centred:
             stages.append(centred_stage(stages[-1].name, layout.centred, self.dialect))
         if self._has_buckets():
-            units, has_segments = stages[-1].name, bool(layout.segments)
-            stages.append(buckets_stage(units, layout.labelling, has_segments, self.dialect))
+            last, has_segments = stages[-1].name, bool(layout.segments)
+            stages.append(buckets_stage(last, layout.labelling, has_segments, self.dialect))
         return [*stages, self._moments(stages)]
 
     def _has_buckets(self) -> bool:
@@ -118,11 +141,13 @@ class StagePlanner:
             has_exposures=bool(self.exposures),
             one_row=self.layout.registry.one_row,
             earliest_exposure=self.earliest_exposure,
+            stored=self.request.stored.get(name),
         )
 
     def _cell(self) -> list[str]:
         """The columns that say which units share a percentile. A history's buckets all do."""
-        columns = ["segment_number", "segment_value"] * bool(self.layout.segments)
+        columns = ["look"] * self.by_look
+        columns += ["segment_number", "segment_value"] * bool(self.layout.segments)
         if self.is_history or not self.layout.has_percentiles:
             return columns
         if not self.labels.groups and len(self.labels.names) > 1:
@@ -133,20 +158,16 @@ class StagePlanner:
             )
         return [*columns, "group_number" if self.labels.groups else self.labels.names[0]]
 
-    def _assignments(self) -> list[Stage]:
+    def assignments(self, clocks: Clocks) -> list[Stage]:
         source = self.sources.assignments
-        if source is None:
-            (events,) = self.events.values()
-            events.read_labels(self.labels, self.layout.windows)
-            events.read_covariates(self.covariates)
-            return []
+        assert source
         return assignment_stages(
             source,
             self.sources.written_in,
             self.ids.by_source[source.name],
             self.labels,
             self.segments.get(source.name, {}),
-            self.clocks,
+            clocks,
             self.needs_clocks,
             self.covariates,
         )
@@ -160,19 +181,21 @@ class StagePlanner:
             timing.add_phases(timeline, self.exposures)
             if timeline.start:
                 timing.add_early(timeline.start, self.exposures, bool(self.earliest_exposure))
-            timing.add_entry(f"exposure_for_{timed[0].tag}", near, double)
+            timing.add_entry(self.clocks.name("exposure", timed[0].source.name), near, double)
             for source in timed:
                 if source.time and not source.time.axis.whole_days:
-                    timing.add_clocks(source, self.exposures, whole)
+                    exposure = self.clocks.name("exposure", source.source.name)
+                    timing.add_clocks(source, self.exposures, exposure, whole)
         elif timed and len({group.share for group in self.layout.labelling.groups}) > 1:
             # A ramp leaves the shares unequal, and with no exposures first rows are the best sign.
             timing.add_entry(timed[0].first_row(whole), near, double)
         return timing
 
     def _components(self) -> ComponentsStage:
-        layout, values, too_late = self.layout, self.values, None
+        layout, values, too_late = self.layout, self.values, []
         if self.exposures and (last := layout.timeline.last_entry(self.as_of)):
-            too_late = exp.column("first_exposure") >= self.exposures.literal(last)
+            is_late = exp.column("first_exposure") >= self.exposures.literal(last)
+            too_late.append(self.dialect.sql(is_late))
         only_source = None
         if not self.sources.assignments:
             only_source = (
@@ -188,9 +211,12 @@ class StagePlanner:
         self.row_counts = list(counts)
         columns = [*self.groups.per_unit, *self.timing.per_unit]
         # A second read of the rows needs each unit's clock again.
-        clocks = ["exposure", *["clock"] * self.needs_clocks] * bool(self.exposures)
-        for source in self.events.values() if layout.has_percentiles else ():
-            columns += [Selected(*[f"{clock}_for_{source.tag}"] * 2) for clock in clocks]
+        carried = ["look"] * self.by_look
+        for name in self.events if layout.has_percentiles and self.exposures else ():
+            carried += [self.clocks.name("exposure", name)]
+            carried += [self.clocks.name("clock", name)] * self.needs_clocks
+            carried += [self.clocks.name("end", name)] * self.by_look
+        columns += [Selected(name, name) for name in carried]
         for name, parts in counts.items():
             total = " + ".join(f"COALESCE({part}, 0)" for part in parts)
             columns.append(Selected(Sql(total), f"unit_{name}"))
@@ -204,6 +230,9 @@ class StagePlanner:
             for source, numbers in self.segments.items()
             for number in numbers
         ]
+        variables = values.variables()
+        # After the variables, whose windows these depend on.
+        too_late += filter(None, (source.is_stale() for source in self.events.values()))
         reasons = exclusions(
             self.labels,
             self.dialect,
@@ -214,7 +243,7 @@ class StagePlanner:
             self.timing.uncompared,
         )
         return ComponentsStage(
-            "forme_components", reasons, segments, columns, values.variables(), self.dialect.double
+            "forme_components", reasons, segments, columns, variables, self.dialect.double
         )
 
     def _has_no_row_in(self, source: str) -> Sql | None:
@@ -242,8 +271,8 @@ class StagePlanner:
         totals += [Selected(Sql(f"SUM(unit_{name})"), name) for name in self.row_counts]
         repeats = None
         if layout.registry.one_row:
-            (source,), scan = self.sources.events.values(), earlier[0]
-            assert isinstance(scan, ScanStage)
+            (source,) = self.sources.events.values()
+            scan = next(stage for stage in earlier if isinstance(stage, ScanStage))
             if (repeats := repeat_check(source, scan)) is None:
                 # This misses a unit whose rows are in different groups or segment values.
                 totals.append(
@@ -261,6 +290,7 @@ class StagePlanner:
                 *(Selected(1, f"covariate_{n}_is_category") for n in sorted(layout.categories)),
             ],
             keys=[
+                *["look"] * self.by_look,
                 *["part"] * (parts > 1),
                 *["segment_number", "segment_value"] * bool(layout.segments),
                 "status",

@@ -68,6 +68,23 @@ class Warehouse(ABC):
         """Create an empty table unless it exists. `key` names the columns that identify a run."""
         raise NotImplementedError
 
+    def create_like(self, table: str, select: str) -> None:
+        """Create an empty table with the columns of a SELECT, unless it exists."""
+        self.execute(
+            f"CREATE TABLE IF NOT EXISTS {table} {self._state_layout()} AS\n{select}\nLIMIT 0"
+        )
+
+    def _state_layout(self) -> str:
+        return ""
+
+    def execute(self, statement: str) -> None:
+        """Run and commit one statement that writes."""
+        raise NotImplementedError
+
+    def insert(self, table: str, select: str) -> None:
+        """Add a SELECT's rows to a table: all of them, or none."""
+        self.execute(f"INSERT INTO {table}\n{select}")
+
     def add_columns(self, table: TableRows) -> None:
         """Add these columns to an existing table, in which they are NULL."""
         raise NotImplementedError

@@ -114,6 +114,12 @@ class BigQuery(Driver):
                     )
             self._execute(";\n".join([*script, "COMMIT TRANSACTION"]))
 
+    def execute(self, statement: str) -> None:
+        self.run(statement)
+
+    def _state_layout(self) -> str:
+        return "CLUSTER BY kind, run"
+
     def _execute(self, statement: str) -> Rows:
         return self.run(statement)
 

@@ -91,6 +91,10 @@ class Driver(Warehouse):
                 self._execute("ROLLBACK")
             raise
 
+    def execute(self, statement: str) -> None:
+        with self._transaction():
+            self._execute(statement)
+
     def create_table(self, table: TableRows, key: Collection[str]) -> None:
         self._execute(statements.create(table, self.dialect))
 

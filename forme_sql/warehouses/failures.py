@@ -1,11 +1,15 @@
 """A driver's exception as a message: the warehouse's own words and a hint, never a secret."""
 
 import os
+import random
 import re
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 
 from forme_sql.errors import WarehouseError
 
+_ATTEMPTS = 5
 _LONGEST_MESSAGE = 1_500
 _SECRET_KEY = re.compile(r"pass|pwd|token|secret|private_key$", re.IGNORECASE)
 _SECRET_VARIABLE = re.compile(
@@ -49,6 +53,16 @@ class Conflict(WarehouseError):
 
 class RejectedInput(WarehouseError):
     """DuckDB could not open, parse or convert what it was given, as opposed to a timeout."""
+
+
+def with_retries(write: Callable[[], object]) -> None:
+    """Try again after a `Conflict`, with pauses that keep two writers from meeting again."""
+    for attempt in range(_ATTEMPTS - 1):
+        with suppress(Conflict):
+            write()
+            return
+        time.sleep(random.uniform(0, 2**attempt))
+    write()
 
 
 def secrets_in(options: Mapping[str, object]) -> Iterator[str]:

@@ -67,6 +67,11 @@ class Postgres(Driver):
         with self._transaction():
             super().add_columns(table)
 
+    def insert(self, table: str, select: str) -> None:
+        super().insert(table, select)
+        # Without statistics, the planner takes a new run for one row, and joins it in a loop.
+        self.execute(f"ANALYZE {table}")
+
     def _in_transaction(self) -> bool:
         with self._failures():
             return bool(self.connection.info.transaction_status != _IDLE)

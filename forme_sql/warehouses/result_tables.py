@@ -1,8 +1,6 @@
 """The tables that `--write` keeps. Dashboards read them, so a later format only adds columns."""
 
-import random
-import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Any, Protocol
@@ -11,7 +9,7 @@ from forme_sql.columns import Columns
 from forme_sql.errors import FormeError, WarehouseError, quote_list
 from forme_sql.warehouses import statements
 from forme_sql.warehouses.base import TableRows, Warehouse
-from forme_sql.warehouses.failures import Conflict
+from forme_sql.warehouses.failures import Conflict, with_retries
 
 FORMAT = 2
 # The columns that tables of format 1 lack.
@@ -20,9 +18,7 @@ _ADDED_LATER = {
     *("role", "treatment_value", "chance_to_win", "expected_loss", "guardrail"),
 }
 # These tables are made only once a result has rows for them.
-OPTIONAL = ("recommendations",)
-_ATTEMPTS = 5
-_LONGEST_POSTGRES_NAME = 63  # in bytes; it cuts a longer one short without an error
+OPTIONAL = ("recommendations", "daily")
 
 _KEY: Columns = {"experiment": "text", "as_of": "date"}
 _STAMP: Columns = {"written_at": "timestamptz", "forme_format": "integer"}
@@ -67,6 +63,7 @@ _COLUMNS: dict[str, Columns] = {
     },
     "recommendations": dict.fromkeys(("variant", "action", "reason"), "text"),
 }
+_COLUMNS["daily"] = _COLUMNS["estimates"]
 TABLE_COLUMNS = {part: _KEY | columns | _STAMP for part, columns in _COLUMNS.items()}
 _PLAIN = {"integer": int, "float": float, "boolean": bool, "text": str}
 
@@ -79,6 +76,13 @@ class Writable(Protocol):
 
     @property
     def as_of(self) -> str | None: ...
+
+    @property
+    def daily(self) -> Mapping[str, Sequence[Any]] | None: ...
+
+
+def optional_parts(has_primary: bool, daily: bool) -> list[str]:
+    return ["recommendations"] * has_primary + ["daily"] * daily
 
 
 def check_writable(
@@ -124,41 +128,44 @@ def check_writable(
 
 def write_result(warehouse: Warehouse, table: str, result: Writable) -> list[str]:
     """Replace one experiment's rows for one as-of date. Returns the tables' names."""
-    empty_tables = check_writable(warehouse, table, [p for p in OPTIONAL if getattr(result, p)])
+    tables = check_writable(warehouse, table, [p for p in OPTIONAL if getattr(result, p)])
     now = datetime.now(UTC)
     as_of = date.fromisoformat(result.as_of) if result.as_of else now.date()
-    key = {"experiment": result.experiment, "as_of": as_of}
-    tables = [
-        replace(empty, rows=[(*key.values(), *row, now, FORMAT) for row in _rows(result, part)])
-        for part, empty in empty_tables.items()
-    ]
-    for attempt in range(_ATTEMPTS):
-        try:
-            warehouse.replace_rows(tables, key)
-        except Conflict:
-            pass
-        else:
-            if _holds_one_write(warehouse, tables, key):
-                return [each.table for each in tables]
-        time.sleep(random.uniform(0, 2**attempt))
-    raise WarehouseError(f"Others kept writing to {table} at the same time. Run again.")
+
+    def rows(part: str, day: date, found: Iterable[Any]) -> list[tuple[object, ...]]:
+        return [(result.experiment, day, *_values(r, result, part), now, FORMAT) for r in found]
+
+    daily = tables.pop("daily", None)
+    written = [replace(t, rows=rows(p, as_of, getattr(result, p))) for p, t in tables.items()]
+    _replace(warehouse, written, {"experiment": result.experiment, "as_of": as_of})
+    if daily and result.daily:
+        days = {date.fromisoformat(day): found for day, found in result.daily.items()}
+        written.append(
+            replace(daily, rows=[r for each in days.items() for r in rows("daily", *each)])
+        )
+        key = {"experiment": result.experiment, "as_of": statements.UpTo(max(days))}
+        _replace(warehouse, written[-1:], key)
+    return [each.table for each in written]
+
+
+def _replace(warehouse: Warehouse, tables: list[TableRows], key: Mapping[str, object]) -> None:
+    def attempt() -> None:
+        warehouse.replace_rows(tables, key)
+        if not _holds_one_write(warehouse, tables, key):
+            raise Conflict(f"Others kept writing to {tables[0].table} at the same time. Run again.")
+
+    with_retries(attempt)
 
 
 def empty_table(table: str, part: str, dialect: str) -> TableRows:
-    name = statements.with_suffix(table, "" if part == "estimates" else f"_{part}", dialect)
-    bare = statements.parse_table(name, dialect).name
-    if dialect == "postgres" and len(bare.encode()) > _LONGEST_POSTGRES_NAME:
-        raise FormeError(f"The name {bare!r} is too long for Postgres. Choose a shorter one.")
+    name = statements.table_beside(table, "" if part == "estimates" else f"_{part}", dialect)
     return TableRows(name, TABLE_COLUMNS[part], [])
 
 
-def _rows(result: Writable, part: str) -> Iterable[list[Any]]:
-    for row in getattr(result, part):
-        values = (
-            (getattr(row if name in row._fields else result, name), kind)
-            for name, kind in _COLUMNS[part].items()
-        )
-        yield [None if value is None else _PLAIN[kind](value) for value, kind in values]
+def _values(row: Any, result: Writable, part: str) -> Iterator[object]:
+    for name, kind in _COLUMNS[part].items():
+        value = getattr(row if name in row._fields else result, name)
+        yield None if value is None else _PLAIN[kind](value)
 
 
 def _lacking_columns(warehouse: Warehouse, table: TableRows) -> Columns:

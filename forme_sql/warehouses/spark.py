@@ -57,6 +57,9 @@ class Spark(Driver):
     def _execute(self, statement: str) -> Rows:
         return self.run(statement)
 
+    def execute(self, statement: str) -> None:
+        self.run(statement)
+
     def _storage(self) -> str:
         with self._failures():
             provider = self.connection.conf.get("spark.sql.sources.default")
@@ -75,12 +78,15 @@ class Spark(Driver):
         self._execute(f"{create} {self._storage()} PARTITIONED BY ({partitions})")
 
     def replace_rows(self, tables: Sequence[TableRows], key: Mapping[str, object]) -> None:
+        # A range of dates is overwritten as the partitions that its rows fall in.
+        ranged = [name for name, value in key.items() if isinstance(value, statements.UpTo)]
+        key = {name: value for name, value in key.items() if name not in ranged}
         for table in reversed(tables):  # the first table, which readers start from, changes last
             *rest, last = (name for name in table.columns if name not in key)
             if table.rows:
                 partition = [
                     *statements.equalities(key, self.dialect),
-                    statements.column(last, self.dialect),
+                    *(statements.column(n, self.dialect) for n in (*ranged, last)),
                 ]
                 kept = [i for i, name in enumerate(table.columns) if name not in key]
                 rows = (

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, datetime
 from functools import lru_cache
+from typing import NamedTuple
 
 from sqlglot import Dialect, exp, parse_one
 from sqlglot.errors import SqlglotError
@@ -22,6 +23,13 @@ _TYPES = {
 }
 # Snowflake advises at most 1 MB a statement.
 _INSERT_BYTES = 500_000
+_LONGEST_POSTGRES_NAME = 63  # in bytes; it cuts a longer one short without an error
+
+
+class UpTo(NamedTuple):
+    """In a key, it matches this date and every earlier one."""
+
+    last: date
 
 
 def parse_table(name: str, dialect: str) -> exp.Table:
@@ -48,6 +56,15 @@ def with_suffix(name: str, suffix: str, dialect: str) -> str:
     table.this.set("this", table.name + (suffix.upper() if table.name.isupper() else suffix))
     # BigQuery takes a bare project with dashes only in some statements, and quotes change nothing.
     return table.sql(dialect, comments=False, identify=dialect == "bigquery")
+
+
+def table_beside(name: str, suffix: str, dialect: str) -> str:
+    """`with_suffix`, for a table that is to be kept."""
+    table = with_suffix(name, suffix, dialect)
+    bare = parse_table(table, dialect).name
+    if dialect == "postgres" and len(bare.encode()) > _LONGEST_POSTGRES_NAME:
+        raise FormeError(f"The name {bare!r} is too long for Postgres. Choose a shorter one.")
+    return table
 
 
 def column(name: str, dialect: str) -> str:
@@ -86,7 +103,12 @@ def type_name(kind: ColumnKind, dialect: str) -> str:
 
 
 def equalities(key: Mapping[str, object], dialect: str) -> list[str]:
-    return [f"{column(name, dialect)} = {literal(value, dialect)}" for name, value in key.items()]
+    return [
+        f"{column(name, dialect)} <= {literal(value.last, dialect)}"
+        if isinstance(value, UpTo)
+        else f"{column(name, dialect)} = {literal(value, dialect)}"
+        for name, value in key.items()
+    ]
 
 
 def matching(key: Mapping[str, object], dialect: str) -> str:

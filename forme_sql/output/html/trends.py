@@ -27,6 +27,17 @@ class Trends(NamedTuple):
 
 def find_trends(result: Analysis, featured: Collection[str]) -> Iterator[Trends]:
     """Each kind that the result has."""
+    by_date = {
+        day: [row for row in rows if row.segment is None and row.period is None]
+        for day, rows in (result.daily or {}).items()
+    }
+    if charted := _charts(result, featured, by_date, "date"):
+        explanation = (
+            "The result as it stood at the start of each date, in the band of its interval."
+        )
+        if not result.sequential:
+            explanation += " These intervals make no allowance for looking every day."
+        yield Trends("by-date", "date", explanation, charted)
     layout = result.layout
     periods = [layout.periods[i] for i in layout.experiment_periods]
     rows = (row for row in result.estimates if row.model == "by_period" and row.segment is None)

@@ -11,10 +11,16 @@ from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.covariates import CovariateColumn
+from forme_sql.statement.stages.daily import FinalLookStage
 from forme_sql.statement.stages.folding import Folding
 from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
 
-ASSIGNMENTS = "forme_assignments"
+ASSIGNMENTS, _FINAL = "forme_assignments", "forme_exposed"
+
+
+def once_a_unit(clocks: Clocks) -> str:
+    """The stage that has one row for each assigned unit, even where there are daily looks."""
+    return _FINAL if clocks.looks else ASSIGNMENTS
 
 
 def assignment_stages(
@@ -56,15 +62,14 @@ def assignment_stages(
         mask = folding.mask("assigns", *assigns)
         folding.fold("first_exposure", exp.Min, exposure.name, mask)
         last_entry = timeline.last_entry(clocks.as_of)
-        for beside in clocks.times.values():
-            name = beside.source.block.tag
-            columns.append(Selected(sql(time.micros_beside(beside)), f"time_for_{name}"))
-            folding.fold(f"exposure_for_{name}", exp.Min, f"time_for_{name}", mask)
+        for name, beside in clocks.times.items():
+            micros = f"time_for_{beside.source.block.tag}"
+            columns.append(Selected(sql(time.micros_beside(beside)), micros))
+            folding.fold(clocks.name("exposure", name), exp.Min, micros, mask)
             if needs_clocks:
-                first, start = folding.aggregates[-1].value, clocks.start_of(beside.source.name)
-                later = f"CASE WHEN {first} < {start} THEN {start} ELSE {first} END"
-                clock = Sql(first if start is None else later)
-                folding.aggregates.append(Selected(clock, f"clock_for_{name}"))
+                start = clocks.start_of(name)
+                later = f"CASE WHEN {micros} < {start} THEN {start} ELSE {micros} END"
+                folding.fold(clocks.name("clock", name), exp.Min, later if start else micros, mask)
         shards = [source.dialect.operand(each) for each in time.shards(None, None)]
         if last_entry:
             in_time.append(exp.or_(exposure.is_(exp.Null()), exposure < time.literal(last_entry)))
@@ -79,7 +84,13 @@ def assignment_stages(
         folding.least_and_greatest(f"segment_{number}", columns[-1].name, mask_of("in_time", None))
     exposed = exp.case().when(exp.and_(*assigns or [exp.true()]), exp.column("exposure_time"))
     columns += folding.covariates(covariates, "assigned_unit", exposed if keys.time else None)
+    if looks := clocks.looks:
+        first = looks.first_after(time) if keys.time else exp.Literal.number(1)
+        columns.append(Selected(sql(first), "first_look"))
+        folding.fold("entry_look", exp.Min, "first_look", None)
     scan = ScanStage(
         f"{ASSIGNMENTS}_scan", source.from_clause(), columns, shards + source.filters(written_in)
     )
-    return [scan, *folding.stages(scan.name, "assigned_unit", ASSIGNMENTS, join=None)]
+    from_look = Sql("first_look") if looks else None
+    stages = [scan, *folding.stages(scan.name, "assigned_unit", ASSIGNMENTS, None, from_look)]
+    return [*stages, FinalLookStage(_FINAL, ASSIGNMENTS, "assigned_unit")] if looks else stages

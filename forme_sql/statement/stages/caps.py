@@ -19,9 +19,10 @@ class CappedStage(Stage):
     quantiles: str | None
     targets: list[int]
     columns: list[Selected]
+    by_look: bool
 
 
-def cap_stages(layout: Layout, units: str, dialect: Dialect) -> list[Stage]:
+def cap_stages(layout: Layout, units: str, by_look: bool, dialect: Dialect) -> list[Stage]:
     """Thresholds come from the stage `units`, so no event is read for them.
 
     With the totals 0, 0, 10, 20 and 90 and a cap of p50, the cap is 20, and it touches one unit.
@@ -43,7 +44,7 @@ def cap_stages(layout: Layout, units: str, dialect: Dialect) -> list[Stage]:
             "cap": cap,
         }
         columns.append(Selected(Sql(parts[how.part]), variable.name))
-    stages = quantiles.stages([], [])
+    stages = quantiles.stages(["look"] * by_look, [])
     found = stages[-1].name if stages else None
-    capped = CappedStage("forme_capped", units, found, sorted(set(targets)), columns)
+    capped = CappedStage("forme_capped", units, found, sorted(set(targets)), columns, by_look)
     return [*stages, capped] if columns else []

@@ -40,6 +40,7 @@ class LevelsStage(Stage):
     template = "levels"
     units: str
     covariate: str
+    look: str | None  # the column of looks, where each look has levels of its own
     fewest_units: int = _FEWEST_UNITS
 
 

@@ -14,10 +14,20 @@ from forme_sql.sources.times import TimeColumn
 from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import LabelPlan, in_periods
+from forme_sql.statement.looks import FINAL
 from forme_sql.statement.stages import Selected, Stage
-from forme_sql.statement.stages.assignments import ASSIGNMENTS
+from forme_sql.statement.stages.assignments import once_a_unit
 from forme_sql.statement.stages.covariates import CovariateColumn
-from forme_sql.statement.stages.folding import Folding, RowsStage, UnitJoin
+from forme_sql.statement.stages.folding import Folding, Mask, RowsStage, UnitJoin
+from forme_sql.statement.stages.pieces import (
+    Part,
+    Pieces,
+    Stored,
+    functions_kept,
+    is_cut,
+    part_of,
+    stored_scan,
+)
 from forme_sql.statement.stages.scan import ScanStage, in_named_periods, label_of, period_number
 from forme_sql.statement.windows import Finished, Window, Windows
 
@@ -33,6 +43,7 @@ class EventSource:
         has_exposures: Whether a unit's rows count from its first exposure.
         one_row: No unit has more than one row.
         earliest_exposure: Where it is known to be before the start, so look-backs reach further.
+        stored: Where its pieces are kept, to be read in place of its rows.
 
     After `aggregate(sum_of_x, week_1)`, the last of `stages()` has the column `unit_sum_x_p1`.
     """
@@ -46,13 +57,15 @@ class EventSource:
         has_exposures: bool,
         one_row: bool,
         earliest_exposure: datetime | None,
+        stored: Stored | None = None,
     ) -> None:
         self.source, self.tag, self.table = source, source.block.tag, f"forme_{source.block.tag}"
         self.unit, self.time = f"{self.tag}_unit", clocks.times.get(source.name)
         self.second_rows = f"{self.table}_rescan_rows"
         self._written_in, self._has_exposures = written_in, has_exposures
         self._clocks, self._timeline = clocks, clocks.timeline
-        self._folding = Folding(source.dialect, one_row)
+        self._folding = Folding(source.dialect, one_row, "event_rows" if stored else None)
+        self._stored = stored
         self._columns = {self.unit: unit}
         self._filters: list[Sql] = []
         self._wanted: dict[tuple[Aggregate, Window], str] = {}
@@ -62,10 +75,9 @@ class EventSource:
         self.merged: dict[str, tuple[type[exp.Func], list[str]]] = {}
         if self.time:
             self._place_by_time(self.time, clocks.as_of, earliest_exposure)
-        elif clocks.as_of:
-            raise FormeError(
-                f"An as-of date needs `{source.block.path}.time`, to tell which rows came before."
-            )
+        elif clocks.as_of or clocks.looks:
+            what = "An as-of date needs" if clocks.as_of else "Daily results need"
+            raise FormeError(f"{what} `{source.block.path}.time`, to tell which rows came before.")
         elif source.block.keys.period:
             self._place_by_name()
         self._count_what_is_left_out()
@@ -86,6 +98,8 @@ class EventSource:
         kept = [time.between(*each) for each in stretches if any(each)]
         may_be_null = not self.source.is_never_null(time.node)
         self._place(periods, kept, time.node.is_(exp.Null()) if may_be_null else None)
+        if looks := self._clocks.looks:
+            self._columns["first_look"] = self.source.dialect.sql(looks.first_after(time))
         self._filters += map(
             self.source.dialect.sql, time.shards(stretches[0][0], stretches[-1][1])
         )
@@ -138,7 +152,7 @@ class EventSource:
 
     @property
     def _exposure(self) -> exp.Expr:
-        return exp.column(f"exposure_for_{self.tag}")
+        return exp.column(self._clocks.name("exposure", self.source.name))
 
     @property
     def _has_label(self) -> exp.Expr:
@@ -228,7 +242,9 @@ class EventSource:
         scan = self._scan(f"{self.table}_rescan")
         masks = [mask for name, mask in self._folding.masks.items() if name.startswith("in_")]
         join, columns = UnitJoin(units, "unit_id", True), [Selected(name, name) for name in carried]
-        return [scan, RowsStage(self.second_rows, scan.name, self.unit, join, columns, masks)]
+        from_look = Sql("first_look") if self._clocks.looks else None
+        rows = RowsStage(self.second_rows, scan.name, self.unit, join, columns, masks, from_look)
+        return [scan, rows]
 
     def read_covariates(self, columns: Sequence[CovariateColumn]) -> None:
         if columns and self.time:
@@ -255,7 +271,8 @@ class EventSource:
 
     def last_row_before_exposure(self) -> str:
         name = f"{self.tag}_last_row_before"
-        self._folding.fold(name, exp.Max, "row_time", "early", multiply=True)
+        time = "last_time" if self._stored else "row_time"
+        self._folding.fold(name, exp.Max, time, "early", multiply=True)
         return name
 
     def stages(self, windows: Windows) -> list[Stage]:
@@ -269,8 +286,55 @@ class EventSource:
             else:
                 self._fold(name, aggregate, window)
         scan = self._scan(f"{self.table}_scan")
-        join = UnitJoin(ASSIGNMENTS, "assigned_unit") if self._has_exposures else None
-        return [scan, *self._folding.stages(scan.name, self.unit, self.table, join)]
+        if self._stored:
+            scan = stored_scan(self.pieces(), self._stored)
+        join, from_look = None, "first_look"
+        if self._has_exposures:
+            join = UnitJoin(once_a_unit(self._clocks), "assigned_unit")
+            # Before a unit has entered, no look has a use for its rows.
+            entry = f"COALESCE(entry_look, {FINAL})"
+            from_look = f"CASE WHEN {entry} > first_look THEN {entry} ELSE first_look END"
+        first = Sql(from_look) if self._clocks.looks else None
+        on_clocks = self._timeline.on_clocks
+        return [
+            scan,
+            *self._folding.stages(scan.name, self.unit, self.table, join, first, on_clocks),
+        ]
+
+    def pieces(self) -> Pieces:
+        """How to keep all that has been asked of this source. Each aggregate must allow that."""
+        assert self.time
+        self._select_time()
+        if self._timeline.on_clocks and (start := self._timeline.start):
+            # The account of early rows begins at the start, so no piece may reach across it.
+            started = exp.case().when(self.time.between(start, None), "1").else_("0")
+            self._columns["has_started"] = self.source.dialect.sql(started)
+        valued = [(each, each.value.name) for each, _ in self._wanted if each.value]
+        parts = {self._part(f, value) for each, value in valued for f in functions_kept(each)}
+        others = {self.unit, "row_time", *(value for _, value in valued)}
+        keys = sorted(name for name in self._columns if name not in others)
+        scan = self._scan(f"{self.table}_scan")
+        return Pieces(self.time, scan, keys, sorted(parts), self._boundaries())
+
+    def _part(self, function: type[exp.Func], value: str) -> Part:
+        return part_of(function, value, self._columns[value])
+
+    def _boundaries(self) -> list[Sql]:
+        if not self._has_exposures:
+            return []
+        spans = [period.span for period in self._timeline.periods]
+        spans += [window.span for _, window in self._wanted]
+        found = self._clocks.boundaries(filter(None, spans), self.source.name)
+        return list(map(self.source.dialect.operand, found))
+
+    def is_stale(self) -> Sql | None:
+        """The condition that a unit's exposure came or changed after its pieces were stored."""
+        if not (self._stored and (boundaries := self._boundaries())):
+            return None
+        waits = f"kind = 'waiting' AND {boundaries[0]} IS NOT NULL"
+        self._folding.masks["stale"] = Mask("stale", Sql(f"({waits}) OR {is_cut(boundaries)}"))
+        self._folding.fold(f"{self.tag}_stale", exp.Max, "stale", None)
+        return Sql(f"{self.tag}_stale = 1")
 
     def _scan(self, name: str) -> ScanStage:
         columns = [Selected(value, column) for column, value in self._columns.items()]
@@ -283,8 +347,18 @@ class EventSource:
             return
         # Where a unit's only row is left out, so is the unit, and its value does not matter.
         mask = None if self._folding.one_row else self._mask(window)
-        function, distinct = aggregate.function, aggregate.distinct
-        self._folding.fold(name, function, value.name, mask, distinct, _survives_multiplying(value))
+        kept = functions_kept(aggregate) if self._stored or self._clocks.looks else ()
+        functions = {name: aggregate.function}
+        if len(kept) > 1:
+            functions = {f"{name}_{function.key}": function for function in kept}
+            self.merged[name] = aggregate.function, list(functions)
+        for own, function in functions.items():
+            column = self._part(function, value.name).name if self._stored else value.name
+            if self._stored and function is exp.Count:
+                self._folding.add_counts(own, column, mask)
+            else:
+                multiply = _survives_multiplying(value)
+                self._folding.fold(own, function, column, mask, aggregate.distinct, multiply)
 
 
 def _survives_multiplying(value: RowValue) -> bool:

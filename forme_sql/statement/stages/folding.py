@@ -1,15 +1,17 @@
 """The two stages that fold any scan into one row a unit, for assignments and events alike."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from sqlglot import exp
 
+from forme_sql.metrics.components import MERGES
 from forme_sql.sql.dialects import Dialect, Sql
 from forme_sql.statement.labels import LabelPlan
 from forme_sql.statement.stages import Selected, Stage
 from forme_sql.statement.stages.covariates import CovariateColumn
+from forme_sql.statement.stages.daily import RunningStage
 
 
 class Mask(NamedTuple):
@@ -37,6 +39,7 @@ class RowsStage(Stage):
     join: UnitJoin | None
     columns: list[Selected]
     masks: list[Mask]
+    from_look: Sql | None = None  # a row is repeated for each look from this one
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class UnitAggregatesStage(Stage):
     unit: str
     aggregates: list[Selected]
     is_grouped: bool  # otherwise each unit has only one row already
+    by_look: bool = False
 
 
 @dataclass
@@ -56,9 +60,13 @@ class Folding:
 
     dialect: Dialect
     one_row: bool = False
+    # Where the rows are stored pieces, the column that counts the events in each.
+    weight: str | None = None
     columns: list[Selected] = field(default_factory=list)
     masks: dict[str, Mask] = field(default_factory=dict)
     aggregates: list[Selected] = field(default_factory=list)
+    # By its name, what each aggregate is, for it to be merged from parts. A count is COUNT.
+    _functions: dict[str, type[exp.Func] | None] = field(default_factory=dict)
 
     def mask(self, name: str, *conditions: exp.Expr) -> str | None:
         """The mask of the rows that meet all of these. None where there is no condition."""
@@ -67,8 +75,19 @@ class Folding:
         return name if conditions else None
 
     def count_rows(self, name: str, mask: str | None) -> None:
+        if self.weight:
+            self.add_counts(name, self.weight, mask)
+            return
         count = f"COALESCE({mask or 1}, 0)" if self.one_row else f"COUNT({mask or '*'})"
-        self.aggregates.append(Selected(Sql(count), name))
+        self._add(name, exp.Count, count)
+
+    def add_counts(self, name: str, counts: str, mask: str | None) -> None:
+        total = f"COALESCE(SUM({' * '.join(filter(None, (mask, counts)))}), 0)"
+        self._add(name, exp.Count, f"CAST({total} AS {self.dialect.bigint})")
+
+    def _add(self, name: str, function: type[exp.Func] | None, value: str) -> None:
+        self.aggregates.append(Selected(Sql(value), name))
+        self._functions[name] = function
 
     def fold(
         self,
@@ -89,7 +108,7 @@ class Folding:
             value = self.dialect.call(function, value, distinct)
         elif function is exp.Count:
             value = f"CASE WHEN {value} IS NULL THEN 0 ELSE 1 END"
-        self.aggregates.append(Selected(Sql(value), name))
+        self._add(name, None if distinct else function, value)
 
     def least_and_greatest(self, name: str, value: str, mask: str | None) -> None:
         """A unit has several values if these two differ."""
@@ -120,8 +139,29 @@ class Folding:
         for name, mask in zip(plan.names, masks, strict=True):
             self.least_and_greatest(name, "coded_label" if plan.code else "label", mask)
 
-    def stages(self, scan: str, unit: str, result: str, join: UnitJoin | None) -> list[Stage]:
-        masks = list(self.masks.values())
-        rows = RowsStage(f"{result}_rows", scan, unit, join, self.columns, masks)
-        folded = UnitAggregatesStage(result, rows.name, unit, self.aggregates, not self.one_row)
-        return [rows, folded]
+    def stages(
+        self,
+        scan: str,
+        unit: str,
+        result: str,
+        join: UnitJoin | None,
+        from_look: Sql | None = None,
+        masks_read_looks: bool = False,
+    ) -> list[Stage]:
+        """With `from_look`, the first look that has a row, a unit stands once in each look."""
+        rows = RowsStage(f"{result}_rows", scan, unit, join, self.columns, [*self.masks.values()])
+        folded = UnitAggregatesStage(
+            result, rows.name, unit, self.aggregates, not self.one_row, bool(from_look)
+        )
+        if not from_look:
+            return [rows, folded]
+        merges = {name: MERGES[f] for name, f in self._functions.items() if f and f in MERGES}
+        if self.one_row or masks_read_looks or len(merges) < len(self._functions):
+            columns = [*self.columns, Selected("look", f"{unit}_look")]
+            return [replace(rows, columns=columns, from_look=from_look), folded]
+        # Running totals take each row once, where the above takes it once for each look.
+        rows = replace(rows, columns=[*self.columns, Selected(from_look, f"{unit}_look")])
+        steps = replace(folded, name=f"{result}_steps")
+        totals = [Selected(merge.sql_name(), name) for name, merge in merges.items()]
+        counts = tuple(name for name, function in self._functions.items() if function is exp.Count)
+        return [rows, steps, RunningStage(result, steps.name, unit, totals, counts)]

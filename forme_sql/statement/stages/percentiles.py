@@ -23,7 +23,7 @@ class InfluenceStage(Stage):
     values: str
     quantiles: str
     cell: list[str]
-    by_segment: bool
+    copies: list[str]  # the columns that tell a unit's rows apart, where it has several
     columns: list[Selected]
 
 
@@ -78,7 +78,7 @@ def percentile_stages(
         values.name,
         found.name,
         cell,
-        bool(layout.segments),
+        [column for column in cell if column in ("look", "segment_number")],
         columns,
     )
     return [*stages, values, histogram, found, influence]

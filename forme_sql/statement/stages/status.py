@@ -32,7 +32,7 @@ def exclusions(
     unmatchable: exp.Expr | None,
     without_assignments: tuple[EventSource, str] | None,
     has_exposures: bool,
-    too_late: exp.Expr | None,
+    too_late: Sequence[Sql],
     uncompared: Sql | None,
 ) -> list[Exclusion]:
     """The reasons to leave a unit out. The first that holds is its status.
@@ -41,7 +41,7 @@ def exclusions(
         unmatchable: The condition that a unit's id cannot be matched safely.
         without_assignments: Where the events alone say who the units are: their source, and the
             column that counts a unit's rows in the experiment periods.
-        too_late: The condition that a unit was first exposed too late.
+        too_late: The conditions under which a unit was first exposed too late.
         uncompared: The condition that it entered while some group had no share.
     """
     reasons: list[tuple[object, str]] = [("unit_id IS NULL", "missing_unit")]
@@ -53,7 +53,7 @@ def exclusions(
         reasons.append((f"{rows} = 0", "no_experiment_rows"))
     else:
         reasons.append(("assigned_unit IS NULL", "unassigned"))
-    reasons.append((too_late and dialect.sql(too_late), "exposed_too_late"))
+    reasons.append((" OR ".join(too_late), "exposed_too_late"))
     if labels.periods:
         conflicts = [f"{name} <> other_{name}" for name in labels.names]
         conflicts += [f"{_fitting_group(labels)} IS NULL"] * bool(labels.groups)

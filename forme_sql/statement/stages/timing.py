@@ -63,10 +63,12 @@ class Timing:
         self._total("SUM(entry_day)", "entry_days")
         self._total("SUM(entry_day * entry_day)", "entry_days_squared")
 
-    def add_clocks(self, source: EventSource, exposures: TimeColumn, whole: Window) -> None:
-        """How far each unit's nearest rows are from its exposure, and their times of day."""
+    def add_clocks(
+        self, source: EventSource, exposures: TimeColumn, exposure: str, whole: Window
+    ) -> None:
+        """How far each unit's nearest rows are from its `exposure`, and their times of day."""
         assert source.time
-        name, exposure = source.tag, f"exposure_for_{source.tag}"
+        name = source.tag
         before, after = source.last_row_before_exposure(), source.first_row(whole)
         self.per_unit += [
             Selected(Sql(f"{exposure} - {before}"), f"{name}_gap_before"),

@@ -17,6 +17,7 @@ class Join(NamedTuple):
     table: str
     unit: str
     earlier: Sql  # the unit's id in the tables that are joined already
+    earlier_look: Sql
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,11 @@ class UnitsStage(Stage):
     unit_id: Sql
     merged: list[Selected]
     levels: list[LevelsStage]
+    look: Sql | None
 
 
 def units_stage(
-    events: Sequence[EventSource], has_assignments: bool, levels: list[LevelsStage]
+    events: Sequence[EventSource], has_assignments: bool, levels: list[LevelsStage], by_look: bool
 ) -> UnitsStage:
     """Join the sources in full, so that a unit which one of them lacks can still be counted.
 
@@ -42,9 +44,14 @@ def units_stage(
     tables = [(source.table, source.unit) for source in events]
     tables += [(ASSIGNMENTS, "assigned_unit")] * has_assignments
     units = [unit for _, unit in tables]
-    joins = [Join(*tables[i], first_known(units[:i])) for i in range(1, len(tables))]
+    looks = [f"{unit}_look" for unit in units]
+    joins = [
+        Join(*tables[i], first_known(units[:i]), first_known(looks[:i]))
+        for i in range(1, len(tables))
+    ]
     merged = [Selected(_merge(*how), name) for s in events for name, how in s.merged.items()]
-    return UnitsStage("forme_units", tables[0][0], joins, first_known(units), merged, levels)
+    look = first_known(looks) if by_look else None
+    return UnitsStage("forme_units", tables[0][0], joins, first_known(units), merged, levels, look)
 
 
 def first_known(columns: Sequence[str]) -> Sql:
@@ -54,6 +61,9 @@ def first_known(columns: Sequence[str]) -> Sql:
 def _merge(function: type[exp.Func], parts: list[str]) -> Sql:
     """As the aggregate itself would, this skips NULLs, and is NULL only if all parts are."""
     known = first_known(parts)
+    if function is exp.Avg:
+        total, count = parts
+        return Sql(f"{total} / NULLIF({count}, 0)")
     if function is exp.Sum:
         total = " + ".join(f"COALESCE({part}, 0)" for part in parts)
         return Sql(f"CASE WHEN {known} IS NOT NULL THEN {total} END")

@@ -1,0 +1,104 @@
+"""The tables that `--state` keeps: a list under the name that was given, and one for each source.
+
+The list is what says that a table is ours to drop.
+"""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from forme_sql.columns import Columns
+from forme_sql.errors import FormeError, WarehouseError
+from forme_sql.warehouses import statements
+from forme_sql.warehouses.base import TableRows, Warehouse
+from forme_sql.warehouses.failures import with_retries
+
+_LIST: Columns = {
+    "experiment": "text",
+    "source": "text",
+    "digest": "text",
+    "forme_format": "integer",
+}
+_IN_EVERY_STATE = {"forme_format", "run", "read_from", "settled_until", "kind"}
+
+
+class Entry(NamedTuple):
+    source: str
+    digest: str
+
+
+class StateTables:
+    """One experiment's tables under a prefix. Opening them refuses a list that is not ours."""
+
+    def __init__(self, warehouse: Warehouse, prefix: str, experiment: str, format: int) -> None:
+        warehouse.require_writable()
+        self._warehouse, self._prefix, self._format = warehouse, prefix, format
+        self._key, dialect = {"experiment": experiment}, warehouse.dialect
+        self.name_of("0" * 12)
+        self._list = TableRows(statements.with_suffix(prefix, "", dialect), _LIST, [])
+        if not self._is_ours(self._list.table, _LIST):
+            self._create(
+                self._list.table, _LIST, lambda: warehouse.create_table(self._list, self._key)
+            )
+        columns = statements.column_list(["source", "digest", "forme_format"], dialect)
+        where = statements.matching(self._key, dialect)
+        rows = warehouse.run(f"SELECT {columns} FROM {self._list.table} WHERE {where}").rows
+        if (newest := max((row[2] for row in rows), default=0)) > format:
+            raise FormeError(
+                f"The state in {self._list.table} has format {newest}, and this release reads up "
+                f"to format {format}. Upgrade forme-sql, or give another name for the state."
+            )
+        self.entries = {Entry(source, digest) for source, digest, _ in rows}
+
+    def name_of(self, digest: str) -> str:
+        return statements.table_beside(self._prefix, f"_{digest}", self._warehouse.dialect)
+
+    def open(self, entry: Entry, columns: Collection[str], select: Callable[[], str]) -> None:
+        """Make a source's table, empty and in the shape of a SELECT, unless it is there."""
+        table = self.name_of(entry.digest)
+        exists = self._is_ours(table, columns)
+        # Listed first, so that a kill cannot leave a table that no run would drop.
+        self._write_list(self.entries | {entry})
+        if not exists:
+            self._create(table, columns, lambda: self._warehouse.create_like(table, select()))
+
+    def keep_only(self, entries: Collection[Entry]) -> None:
+        for entry in self.entries - set(entries):
+            table = self.name_of(entry.digest)
+            if (self._columns(table) or set()) >= _IN_EVERY_STATE:
+                self._warehouse.execute(f"DROP TABLE IF EXISTS {table}")
+        self._write_list(self.entries & set(entries))
+
+    def _write_list(self, entries: set[Entry]) -> None:
+        if entries != self.entries:
+            rows = [(*self._key.values(), *entry, self._format) for entry in sorted(entries)]
+            tables = [replace(self._list, rows=rows)]
+            with_retries(lambda: self._warehouse.replace_rows(tables, self._key))
+            self.entries = entries
+
+    def _create(self, table: str, columns: Collection[str], create: Callable[[], None]) -> None:
+        try:
+            create()
+        except WarehouseError:
+            if not self._is_ours(table, columns):  # unless another run has just done the same
+                raise
+        if not self._is_ours(table, columns):
+            raise WarehouseError(
+                f"The table {table} exists but cannot be read. Grant SELECT on it."
+            )
+
+    def _columns(self, table: str) -> set[str] | None:
+        with suppress(WarehouseError):
+            return {name.lower() for name in self._warehouse.columns(f"SELECT * FROM {table}")}
+        return None
+
+    def _is_ours(self, table: str, columns: Collection[str]) -> bool:
+        """False if there is no such table. One with other columns is refused."""
+        found = self._columns(table)
+        if found not in (None, set(columns)):
+            raise FormeError(
+                f"The table {table} exists and is not forme_sql's state, so it was left alone. "
+                "Give another name for the state."
+            )
+        return found is not None
