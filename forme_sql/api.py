@@ -92,7 +92,7 @@ def to_sql(
     """
     loaded, day = _load(spec, method), _day(as_of)
     sources = describe_sources(loaded, target_dialect(dialect, connection), connection)
-    return build_statement(loaded, sources, Request(day)).sql
+    return build_statement(loaded, sources, Request(day, may_be_rounded=True)).sql
 
 
 def fit(

@@ -11,7 +11,7 @@ from forme_sql.moments import Centring
 from forme_sql.nightly import State
 from forme_sql.reading.breakdowns import read_overall
 from forme_sql.reading.clocks import keys_for_days, read_as_days
-from forme_sql.reading.output import StatementOutput, read_output
+from forme_sql.reading.output import Rounded, StatementOutput, read_output
 from forme_sql.reading.windows import earliest_exposure
 from forme_sql.results.analysis import Query
 from forme_sql.sources.lookup import with_statistics
@@ -51,10 +51,9 @@ def take_moments(
     # What is known of a table today must not shape what is kept of it.
     events = {n: s if state else with_statistics(s, warehouse) for n, s in sources.events.items()}
     queries: list[Query] = []
-    earliest = None
+    asked = request or Request()
 
     def run(centrings: dict[str, Centring]) -> StatementOutput:
-        asked = replace(request or Request(), earliest_exposure=earliest)
         build = partial(
             build_statement,
             spec,
@@ -84,7 +83,15 @@ def take_moments(
         )
         return rows
 
-    output, warnings = run({}), []
+    warnings = []
+    try:
+        output = run({})
+    except Rounded:
+        if not sources.dialect.double_as_text:
+            raise
+        log.warning("This connection rounds numbers, so the statement runs again, to send text.")
+        asked = replace(asked, may_be_rounded=True)
+        output = run({})
     for name, source in events.items():
         if keys := keys_for_days(output, source.block):
             warnings.append(read_as_days(source.block, keys))
@@ -94,6 +101,7 @@ def take_moments(
             )
     if earliest := earliest_exposure(output):
         log.info("Some units were exposed before the start, so their look-backs are read again.")
+        asked = replace(asked, earliest_exposure=earliest)
     if warnings or earliest:
         output = run({})
     if centrings := _centrings(output):

@@ -41,7 +41,9 @@ class State:
             if why := why_not_kept(planner.layout, source):
                 self.notes[source] = f"`{source}` was read in full, as {why}."
                 continue
-            state = SourceState(self._spec, planner, source)
+            keys = planner.sources.events[source].block.keys
+            file = keys.file and str(self._spec.origin.resolve(keys.file))
+            state = SourceState(self._spec, planner, source, file or keys.table or keys.query or "")
             entry = Entry(source, state.digest)
             if entry not in self._updated and (run := self._add_run(state, entry)):
                 self._updated[entry] = state, run

@@ -11,12 +11,12 @@ QUERYING = "--connect --timeout --max-bytes"
 ANALYSING = f"{QUERYING} --method --as-of --format --report --write --strict --dry-run"
 FLAGS = {
     "aa": f"spec {QUERYING} --design --splits --shares --method --format",
-    "analyze": f"specs {ANALYSING}",
+    "analyze": f"specs {ANALYSING} --daily --state --full-refresh",
     "assign": "spec --dialect --from --salt --connect",
-    "dbt": "spec --out --dialect --connect --results",
+    "dbt": "specs --out --dialect --connect --results --incremental --daily",
     "demo": "folder --example --format --report",
     "fit": f"spec --moments {ANALYSING}",
-    "init": f"source {QUERYING} --out --key",
+    "init": f"source {QUERYING} --out --key --where --dry-run",
     "plan": f"spec {QUERYING} --mde --units --power --scale --shares --method --format --report",
     "schema": "",
     "sql": "spec --dialect --connect --method --as-of",
@@ -24,7 +24,7 @@ FLAGS = {
 LIMITED = "timeout=None, max_bytes=None"
 SIGNATURES = {
     "analyze": "spec, connection=None, *, tables=None, method=None, as_of=None, write=None, "
-    + LIMITED,
+    f"{LIMITED}, daily=False, state=None, full_refresh=False",
     "assign": "spec, units, *, period=None, salt=None",
     "fit": f"spec, moments, connection=None, *, method=None, as_of=None, write=None, {LIMITED}",
     "plan": "spec, connection=None, *, mde=None, units=None, power=None, scale='relative', "
@@ -38,7 +38,7 @@ SOURCE = (
 KEYS = {
     "Spec": "name unit control events assignments groups periods metrics segments timezone dialect "
     "design method model alpha correction sequential sources library start end lookback "
-    "ramp covariates planned_units inference prior",
+    "ramp covariates planned_units inference prior late_rows",
     "PhaseSpec": "start shares",
     "Events": f"{SOURCE} time period variant one_row_per_unit",
     "Assignments": f"{SOURCE} group variant period time",
@@ -48,7 +48,7 @@ KEYS = {
 }
 ATTRIBUTES = {
     "Result": "experiment design method alpha correction sequential as_of partial units "
-    "estimates cells checks decisions advice recommendations",
+    "estimates cells checks decisions advice recommendations daily",
     "Plan": "experiment method alpha scale solved_for history_units designs metrics cells "
     "recommended advice notes",
 }
@@ -75,7 +75,7 @@ def test_the_classes():
         kind = getattr(forme_sql, name)
         assert attributes <= {field.name for field in dataclasses.fields(kind)}
         methods = {method for method in dir(kind) if not method.startswith("_")}
-        assert methods == {"to_csv", "to_dict", "to_html", "to_json", "to_pandas"}
+        assert methods - attributes == {"to_csv", "to_dict", "to_html", "to_json", "to_pandas"}
 
 
 def test_the_commands():

@@ -23,9 +23,7 @@ _dry_run = click.option(
 
 
 @click.command()
-@click.argument(
-    "specs", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="SPEC..."
-)
+@options.specs
 @options.connect
 @options.method
 @options.as_of

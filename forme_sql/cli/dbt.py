@@ -1,12 +1,14 @@
-"""`forme dbt`, which writes an experiment's models into a dbt project."""
+"""`forme dbt`, which writes experiments' models into a dbt project."""
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 import click
 
 from forme_sql.cli import options
-from forme_sql.cli.terminal import tell
+from forme_sql.cli.terminal import report_failure, tell
+from forme_sql.errors import FormeError
 
 _RESULTS = "forme_results"
 # These get no Python model, and `forme fit` can connect to them.
@@ -14,7 +16,7 @@ _FITTED_OUTSIDE = ("bigquery", "postgres")
 
 
 @click.command()
-@options.spec
+@options.specs
 @click.option(
     "--out",
     required=True,
@@ -30,14 +32,40 @@ _FITTED_OUTSIDE = ("bigquery", "postgres")
     help="Write no Python model, and read the table that `forme fit --write` keeps.  "
     f"[default: {_RESULTS} on {' and '.join(_FITTED_OUTSIDE)}]",
 )
-def dbt(
-    spec: Path, out: Path, dialect: str | None, connect: str | None, results: str | None
-) -> None:
-    """Write dbt models and data tests for an experiment.
+@click.option(
+    "--incremental", is_flag=True, help="Keep state, so that a build reads only new rows."
+)
+@options.daily
+def dbt(specs: tuple[Path, ...], **settings: Any) -> None:
+    """Write dbt models and data tests for experiments. One failure does not stop the rest.
 
-    Run it again when the experiment file changes. It replaces only its own, unedited files.
+    Run it again when an experiment file or its library changes. It replaces only its own,
+    unedited files.
     """
-    from forme_sql.dbt.folder import update_folder
+    from forme_sql.spec.library import is_library
+
+    statuses = []
+    for spec in specs:
+        try:
+            if len(specs) > 1 and is_library(spec):
+                tell(f"{spec} is a library, so it has no models of its own.")
+            else:
+                _write_models(spec, **settings)
+        except FormeError as error:
+            statuses.append(report_failure(error, str(spec) if len(specs) > 1 else ""))
+    click.get_current_context().exit(min(statuses, default=0))
+
+
+def _write_models(
+    spec: Path,
+    out: Path,
+    dialect: str | None,
+    connect: str | None,
+    results: str | None,
+    incremental: bool,
+    daily: bool,
+) -> None:
+    from forme_sql.dbt.folder import update_folder, written_from
     from forme_sql.dbt.models import PYTHON_DIALECTS, render_models
     from forme_sql.dbt.text import model_prefix
     from forme_sql.sources.opening import target_dialect
@@ -46,13 +74,14 @@ def dbt(
 
     loaded = load(spec)
     check_analysable(loaded)
-    target = target_dialect(dialect, connect)
+    target, prefix = target_dialect(dialect, connect), model_prefix(loaded.name)
     if results is None and target.name in _FITTED_OUTSIDE:
         results = _RESULTS
-    files = render_models(loaded, target, connect, results)
+    earlier = dict.fromkeys(written_from(out, f"{prefix}_state_*.sql", spec))
+    files = earlier | render_models(loaded, target, connect, results, incremental, daily)
     for path, outcome in update_folder(out, files, spec).items():
         tell(f"{outcome} {path}")
-    moments = f"{model_prefix(loaded.name)}_moments"
+    moments = f"{prefix}_moments"
     tell(f"\nThe models are for {target.name}. To build them:")
     if results is None:
         tell(f"  dbt build --select +{moments}+")

@@ -15,7 +15,7 @@ from forme_sql.errors import FormeError
 if TYPE_CHECKING:
     from forme_sql.spec.file_format import FileFormat
 
-_LOOKS_LIKE_PATH = re.compile(r"(?i)[/\\*]|\.(csv|tsv|txt|gz|zip|xlsx|parquet|(nd)?jsonl?)$")
+_LOOKS_LIKE_PATH = re.compile(r"(?i)[/\\]|\.(csv|tsv|txt|gz|zip|xlsx|parquet|(nd)?jsonl?)$")
 
 
 @click.command()
@@ -34,6 +34,8 @@ _LOOKS_LIKE_PATH = re.compile(r"(?i)[/\\*]|\.(csv|tsv|txt|gz|zip|xlsx|parquet|(n
     metavar="KEY=VALUE",
     help="How to read a file, such as date_order=dmy or sheet=March. May be repeated.",
 )
+@click.option("--where", metavar="CONDITION", help="Read only the rows that meet this SQL.")
+@click.option("--dry-run", is_flag=True, help="Say what reading a table would scan, and stop.")
 @options.timeout
 @options.max_bytes
 def init(
@@ -41,6 +43,8 @@ def init(
     connect: str | None,
     out: Path | None,
     keys: tuple[str, ...],
+    where: str | None,
+    dry_run: bool,
     timeout: float | None,
     max_bytes: int | None,
 ) -> None:
@@ -50,12 +54,17 @@ def init(
     """
     from forme_sql.draft.data import open_file, open_table
     from forme_sql.draft.experiment import draft_experiment
+    from forme_sql.draft.profile import describe_cost
     from forme_sql.sources.files.errors import UnclearFile
     from forme_sql.warehouses.base import QueryOptions
     from forme_sql.warehouses.connect import connect as open_warehouse
+    from forme_sql.warehouses.connect import dialect_of
 
-    is_file = not connect or os.path.isfile(source) or bool(_LOOKS_LIKE_PATH.search(source))
-    if not (connect or os.path.exists(source) or _LOOKS_LIKE_PATH.search(source)):
+    # On BigQuery, `shop.events_*` is a table.
+    is_glob = "*" in source and not (connect and dialect_of(connect) == "bigquery")
+    is_path = is_glob or bool(_LOOKS_LIKE_PATH.search(source))
+    is_file = not connect or os.path.isfile(source) or is_path
+    if not (connect or os.path.exists(source) or is_path):
         raise FormeError(f"There is no file at {source}. For a table, say where with --connect.")
     if keys and not is_file:
         raise FormeError(f"--key is for a file, and {source} is a table. Leave it out.")
@@ -71,6 +80,10 @@ def init(
     ):
         try:
             data = open_file(Path(source), file_format, db) if is_file else open_table(source, db)
+            data = data.narrowed(where) if where else data
+            if dry_run:
+                tell(describe_cost(data))
+                return
             draft = draft_experiment(data, name, _seen_from(out, source) if is_file else source)
         except UnclearFile as error:
             if not error.setting:
@@ -88,8 +101,8 @@ def init(
     path = shlex.quote(str(out))
     command = f"plan {path} --mde 2%" if draft.is_history else f"analyze {path}"
     # The URL may hold a password.
-    where = "" if is_file else " --connect ..."
-    tell(f"Wrote {out}. Read each GUESS and QUESTION in it, then run: forme {command}{where}")
+    connected = "" if is_file else " --connect ..."
+    tell(f"Wrote {out}. Read each GUESS and QUESTION in it, then run: forme {command}{connected}")
 
 
 def _name(source: str, is_file: bool) -> str:

@@ -25,6 +25,9 @@ def _byte_count(_context: click.Context, _option: click.Parameter, text: str | N
 
 
 spec = click.argument("spec", type=click.Path(path_type=Path))
+specs = click.argument(
+    "specs", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="SPEC..."
+)
 connect = click.option(
     "--connect",
     envvar="FORME_CONNECT",

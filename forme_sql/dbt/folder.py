@@ -59,7 +59,7 @@ def _obstacle(path: Path, text: str, spec: Path) -> str | None:
         return "is not from `forme dbt`. Move it, or choose another --out or experiment name."
     if stamp[2] != _digest(body) or first_line != _comment(path, stamp[0]):
         return "has been edited. Keep settings in dbt_project.yml; delete the file to renew it."
-    origin = Path(os.path.normpath(path.parent.resolve() / unquote(stamp[1])))
+    origin = _origin(path, stamp[1])
     if origin.is_file() and not origin.samefile(spec):
         return f"belongs to {origin}. Give each experiment a `name` of its own."
     return None
@@ -94,3 +94,15 @@ def _write(path: Path, text: str, before: str | None) -> Outcome:
     finally:
         partial.unlink(missing_ok=True)
     return "Wrote" if before is None else "Updated"
+
+
+def written_from(folder: Path, pattern: str, spec: Path) -> list[str]:
+    """The names of the files that match a pattern and came from this experiment file."""
+    stamps = ((path, _STAMPED.search(_read(path) or "")) for path in folder.glob(pattern))
+    return [
+        path.name for path, stamp in stamps if stamp and _origin(path, stamp[1]) == spec.resolve()
+    ]
+
+
+def _origin(path: Path, stamped: str) -> Path:
+    return Path(os.path.normpath(path.parent.resolve() / unquote(stamped)))

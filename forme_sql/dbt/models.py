@@ -5,19 +5,30 @@ from functools import cache
 import jinja2
 
 from forme_sql import resources
-from forme_sql.dbt.moments_sql import moments_sql
+from forme_sql.dbt.moments_sql import ModelSql
 from forme_sql.dbt.text import model_prefix, python_literal, verbatim
 from forme_sql.spec.model import Spec
 from forme_sql.sql.dialects import Dialect, dialect_names
 from forme_sql.warehouses import statements
-from forme_sql.warehouses.result_tables import FORMAT, OPTIONAL, TABLE_COLUMNS, empty_table
+from forme_sql.warehouses.result_tables import (
+    FORMAT,
+    OPTIONAL,
+    TABLE_COLUMNS,
+    empty_table,
+    optional_parts,
+)
 
 # Their adapters run a Python model beside the data, with no further service to set up.
 PYTHON_DIALECTS = ("duckdb", "snowflake", "databricks")
 
 
 def render_models(
-    spec: Spec, dialect: Dialect, connection: object | None, results: str | None
+    spec: Spec,
+    dialect: Dialect,
+    connection: object | None,
+    results: str | None,
+    incremental: bool = False,
+    daily: bool = False,
 ) -> dict[str, str | None]:
     """Each file's text by its name; None for one that these settings do without.
 
@@ -25,7 +36,7 @@ def render_models(
     With neither, there are only the moments.
     """
     prefix = model_prefix(spec.name)
-    left_out = set(OPTIONAL) - ({"recommendations"} if spec.has_primary else set())
+    left_out = set(OPTIONAL) - set(optional_parts(spec.has_primary, daily))
     tables = {part: columns for part, columns in TABLE_COLUMNS.items() if part not in left_out}
 
     def render(template: str, **values: object) -> str:
@@ -42,10 +53,19 @@ def render_models(
             )
         )
 
+    sql = ModelSql(spec, dialect, connection, daily)
+    states = sql.states() if incremental else {}
+    models = {source: f"{prefix}_state_{spec.event_block(source).tag}" for source in states}
     files: dict[str, str | None] = {
+        f"{models[source]}.sql": render(
+            "state.sql.j2", alias=f"{prefix[:30]}_state_{state.digest}", **sql.of_state(state)
+        )
+        for source, state in states.items()
+    }
+    files |= {
         f"{prefix}_moments.sql": render(
             "moments.sql.j2",
-            statement=moments_sql(spec, dialect, connection),
+            statement=sql.moments(states, models),
             other_dialects=[name for name in dialect_names() if name != dialect.name],
         ),
         f"{prefix}_fit.py": None,
@@ -64,7 +84,10 @@ def render_models(
                 "written.sql.j2", part=part, path=_path(table.table, dialect), experiment=experiment
             )
     files[f"{prefix}_schema.yml"] = render(
-        "schema.yml.j2", has_fit=has_fit, has_results=has_fit or results is not None
+        "schema.yml.j2",
+        states=models.values(),
+        has_fit=has_fit,
+        has_results=has_fit or results is not None,
     )
     return files
 

@@ -21,7 +21,7 @@ from forme_sql.spec.document import Origin
 from forme_sql.spec.file_format import FileFormat
 from forme_sql.spec.model import Events, SourceBlock
 from forme_sql.sql.dialects import Dialect, get_dialect
-from forme_sql.sql.parsing import parse_table
+from forme_sql.sql.parsing import parse_condition, parse_table
 from forme_sql.warehouses.base import Warehouse
 
 _HAVE_STRUCTS = ("bigquery", "databricks", "duckdb", "spark")
@@ -39,10 +39,20 @@ class Data:
     unreadable: dict[str, UnreadableColumn] = field(default_factory=dict)
     where: exp.Expr | None = None
     stated: Columns = field(default_factory=dict)
+    users_where: str | None = None  # the part of `where` that was asked for
 
     @property
     def dialect(self) -> Dialect:
         return get_dialect(self.warehouse.dialect)
+
+    def can_be_text(self, name: str) -> bool:
+        """A UUID can. BigQuery refuses to make text of an array or a struct."""
+        label = self.label(name)
+        try:
+            self.warehouse.columns(self.statement("SELECT x FROM forme_rows", x=label))
+        except WarehouseError:
+            return False
+        return True
 
     def read_for(self, needs: Needs) -> "Data":
         """A file's columns as an analysis with these needs will have them."""
@@ -50,6 +60,10 @@ class Data:
             return self
         relation = read_file(self.path, self.file_format, needs, self.warehouse)
         return replace(self, node=relation.source, columns=relation.columns)
+
+    def narrowed(self, condition: str) -> "Data":
+        node = self._bound().bind(parse_condition(condition, self.dialect), self.dialect)
+        return replace(self, where=exp.paren(node), users_where=condition)
 
     def keys(self, name: str) -> list[str]:
         """The keys of a nested field's path, or else the column's name alone."""
@@ -69,10 +83,13 @@ class Data:
 
     def ask(self, select: str, **values: exp.Expr) -> Sequence[Sequence[Any]]:
         """Run our own SELECT from `forme_rows`, which has these values as its columns."""
+        return self.warehouse.run(self.statement(select, **values)).rows
+
+    def statement(self, select: str, **values: exp.Expr) -> str:
         listed = [exp.alias_(value, alias) for alias, value in values.items()]
         rows = exp.select(*listed).from_(self.node).where(self.where)
         query = sqlglot.parse_one(select, into=exp.Select, dialect="duckdb")
-        return self.warehouse.run(self.dialect.sql(query.with_("forme_rows", rows))).rows
+        return self.dialect.sql(query.with_("forme_rows", rows))
 
     def count(self, select: str, **values: exp.Expr) -> int:
         """How many rows a SELECT from `forme_rows` gives."""

@@ -85,8 +85,10 @@ class _Filter:
 
 
 def _one_experiment(data: Data, profiles: list[Profile]) -> tuple[Data, list[Profile], _Filter]:
+    asked = data.users_where
     if not (column := experiment_column(profiles)):
-        return data, profiles, _Filter()
+        only = _Filter(f"({asked})", [f"where: {expression(asked)}"]) if asked else _Filter()
+        return data, profiles, only
     labels = data.commonest(column.name, 12)
     value = exp.Literal.number(labels[0]) if column.is_number else exp.Literal.string(labels[0])
     condition = kept = f"{column_sql(column.name, data)} = {data.dialect.sql(value)}"
@@ -96,6 +98,9 @@ def _one_experiment(data: Data, profiles: list[Profile]) -> tuple[Data, list[Pro
         # In an event stream, the outcomes belong to no one experiment.
         kept += f" OR {column_sql(column.name, data)} IS NULL"
         where = where.or_(data.column(column.name).is_(exp.Null()))
+    if asked and data.where:
+        condition, kept = f"({asked}) AND {condition}", f"({asked}) AND ({kept})"
+        where = data.where.and_(where)
     data = replace(data, where=where)
     why = f"of the experiments {quote_list(labels)}, this takes the one with most rows."
     only = _Filter(condition, [*text.guess(why), f"where: {expression(kept)}"])

@@ -6,7 +6,7 @@ from typing import Any
 from sqlglot import exp
 
 from forme_sql import limits
-from forme_sql.columns import NUMBER_KINDS, ColumnKind
+from forme_sql.columns import NUMBER_KINDS, ColumnKind, Columns
 from forme_sql.draft import vocabulary as v
 from forme_sql.draft.data import Data
 from forme_sql.errors import FormeError
@@ -65,13 +65,23 @@ class Profile:
         return (self.is_number or self.is_flag) and (self.distinct > 1 or self.filled < self.rows)
 
 
-def profile_columns(data: Data) -> list[Profile]:
-    """The columns that hold anything, in order."""
+def describe_cost(data: Data) -> str:
+    _, statement = _profiling(data)
+    scanned = data.warehouse.dry_run(statement)
+    cost = (
+        "" if scanned is None else f" The first would scan {scanned:,} bytes, and none scans more."
+    )
+    return f"A draft reads these rows in about five queries, none of which was run.{cost}"
+
+
+def _profiling(data: Data) -> tuple[Columns, str]:
+    """The columns to profile, and the statement that does."""
     kinds = {
         name: kind
         for name, kind in list(data.columns.items())[: limits.DRAFT_COLUMNS]
         # Of the other types, only a UUID is of use.
-        if name not in data.unreadable and (kind != "other" or v.is_id(v.words(name)))
+        if name not in data.unreadable and not name.startswith(("_PARTITION", "_TABLE_SUFFIX"))
+        if kind != "other" or (v.is_id(v.words(name)) and data.can_be_text(name))
     }
     controls = ", ".join(f"'{word}'" for word in v.CONTROLS)
     values: dict[str, exp.Expr] = {"one": exp.Literal.number(1)}
@@ -85,7 +95,13 @@ def profile_columns(data: Data) -> list[Profile]:
         nonzero = f"COUNT(NULLIF({x}, 0))" if kind in NUMBER_KINDS else "0"
         counts += [f"COUNT({x})", f"COUNT(DISTINCT {x})", nonzero, *ends, control]
     listed = ", ".join(f"{count} AS n{i}" for i, count in enumerate(counts))
-    ((rows, *facts),) = data.ask(f"SELECT {listed} FROM forme_rows", **values)
+    return kinds, data.statement(f"SELECT {listed} FROM forme_rows", **values)
+
+
+def profile_columns(data: Data) -> list[Profile]:
+    """The columns that hold anything, in order."""
+    kinds, statement = _profiling(data)
+    ((rows, *facts),) = data.warehouse.run(statement).rows
     if not rows:
         raise FormeError("There are no rows to draft an experiment from. Name data with some.")
     profiles = [

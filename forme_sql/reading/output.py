@@ -33,6 +33,10 @@ AGAIN = "Run the statement from `forme sql` again, and export all of its output 
 _FORMATS = [f"{number}{point}" for number in range(1, FORMAT + 1) for point in ("", ".0")]
 
 
+class Rounded(FormeError):
+    """The moments have lost digits."""
+
+
 class OutputColumns:
     """The statement's rows, by column."""
 
@@ -233,9 +237,10 @@ def _check_is_ours(spec: Spec, layout: Layout, columns: OutputColumns) -> None:
             f"sources, groups, periods, segments or metrics changed. {AGAIN}"
         )
     if not np.allclose(columns.numbers("digits_check"), DIGITS_CHECK, rtol=1e-13, atol=0):
-        raise FormeError(
+        raise Rounded(
             "These moments were rounded on their way here, which would spoil the standard errors. "
-            "Export them with every digit, as Parquet for instance, or name their table."
+            "Export them with every digit, as Parquet for instance, or name their table. On "
+            "Snowflake, the statement from today's `forme sql` survives any export."
         )
 
 

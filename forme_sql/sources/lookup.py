@@ -1,6 +1,7 @@
 """From a source that an experiment file names to what stands after FROM, and its columns."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from forme_sql.sources.files.needs import Needs
 from forme_sql.sources.files.read import read_file, read_frame
 from forme_sql.sources.relation import Relation, alias_for, kind_of
 from forme_sql.spec.model import SourceBlock
+from forme_sql.sql.arithmetic import unquote_variants
 from forme_sql.sql.contexts import dotted
 from forme_sql.sql.dialects import Dialect
 from forme_sql.sql.names import split_quotes
@@ -25,6 +27,7 @@ from forme_sql.warehouses.duckdb import DuckDB
 
 log = logging.getLogger("forme_sql")
 
+_PATH = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*)+", re.ASCII)
 # By a column's real kind, the others that it can safely be said to have.
 _ALSO_STATED: dict[ColumnKind, tuple[ColumnKind, ...]] = {
     "text": ("date", "datetime", "timestamptz"),
@@ -72,12 +75,19 @@ class Finder:
         columns = self.warehouse.columns(select) if self.warehouse and not self.only_local else None
         relation = Relation(block, node, self.dialect, columns)
         _refuse_contradictions(relation)
-        return relation
+        if not (columns and self.warehouse):
+            return relation
+        named = (*values, *labels, block.unit, keys.time or "", keys.variant or "")
+        paths = {name for name in named if _PATH.fullmatch(name) and name not in columns}
+        fields = self.warehouse.field_kinds(self.dialect.sql(node), sorted(paths)) if paths else {}
+        return replace(relation, fields={p: kind for p, kind in fields.items() if kind != "other"})
 
     def _from_clause(self, block: SourceBlock) -> exp.Expr:
         keys, dialect = block.keys, self.dialect
         if keys.query:
             query = parse_query(keys.query, self.written_in)
+            if self.written_in is not dialect:
+                unquote_variants(query)
             return exp.Subquery(this=query, alias=alias_for(block))
         if keys.table:
             try:

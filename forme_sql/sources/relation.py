@@ -2,7 +2,7 @@
 
 import re
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sqlglot import exp
 
@@ -49,6 +49,7 @@ class Relation:
     # Ids and labels that a file's reader kept as text, though they may spell numbers.
     kept_as_text: frozenset[str] = frozenset()
     statistics: Statistics | None = None  # only for a statement that runs at once
+    fields: Columns = field(default_factory=dict)  # the nested ones in use, by their paths
 
     def __post_init__(self) -> None:
         if self.dialect.table_hides_column and not self.node.alias:
@@ -109,7 +110,8 @@ class Relation:
         kinds = {
             split_quotes(key)[0].casefold(): kind for key, kind in self.block.keys.columns.items()
         }
-        return kinds.get(name.casefold())
+        found = {path.casefold(): kind for path, kind in self.fields.items()}
+        return (found | kinds).get(name.casefold())
 
     def column(self, name: str) -> exp.Column:
         """A column that a key of the experiment file names."""
@@ -134,6 +136,8 @@ class Relation:
                 self._check_number(column, use)
             elif isinstance(part, exp.Column) and self._lists_fields_of(path := dotted(part)):
                 self._check_number(part.replace(self._resolve(path, quoted=False)), use)
+            elif isinstance(part, exp.Column):
+                part.meta[_KIND] = self.stated_kind(dotted(part))
             elif part.is_string and wants_number(part, at_root=use == "double"):
                 raise FormeError(
                     f"{written_in.sql(part)} is text in {written_in.name}, where a number is "

@@ -58,6 +58,11 @@ class _Definition(NamedTuple):
     origin: Origin
 
 
+def is_library(path: Path) -> bool:
+    values, _ = read_document(path)
+    return isinstance(values, dict) and bool(values) and values.keys() <= {"sources", "metrics"}
+
+
 def with_libraries(given: Keys, origin: Origin) -> tuple[Keys, Origin]:
     """An experiment's keys with its libraries' definitions written in, and where each came from.
 

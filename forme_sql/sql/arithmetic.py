@@ -21,6 +21,8 @@ def portable(
 ) -> exp.Expr:
     """Rewrite in place, and return the new root."""
     root = exp.Paren(this=node)
+    if written_in is not target:
+        unquote_variants(root)
     for part in reversed(list(node.dfs())):
         is_flag = is_condition(part) or kind_of(part) == "boolean"
         if is_flag and wants_number(part, at_root=use != "any", loosely=True):
@@ -30,7 +32,9 @@ def portable(
         elif isinstance(part, exp.Ln | exp.Log | exp.Sqrt):
             if isinstance(part, exp.Log) and written_in is not target:
                 _spell_base_ten(part, target)
-            _nan_outside_domain(part, target)
+            # BigQuery's SAFE.LN asks for NULL there.
+            if not isinstance(part.parent, exp.SafeFunc):
+                _nan_outside_domain(part, target)
         elif isinstance(part, exp.Round) and part.args.get("decimals"):
             if not target.round_takes_doubles:
                 _wrap(part.this, lambda value: exp.cast(value, "DECIMAL", copy=False))
@@ -41,6 +45,18 @@ def portable(
         _wrap(root.this, as_double)
     rewritten: exp.Expr = root.this
     return rewritten.pop()
+
+
+def unquote_variants(node: exp.Expr) -> None:
+    """Snowflake's `props:kind::text` is the text itself. Elsewhere that cast keeps its quotes."""
+    for cast in node.find_all(exp.Cast):
+        field, is_nested = cast.this, cast.is_type(*exp.DataType.NESTED_TYPES, exp.DType.VARIANT)
+        if (
+            isinstance(field, exp.JSONExtract)
+            and field.args.get("variant_extract")
+            and not is_nested
+        ):
+            cast.set("this", exp.JSONExtractScalar(this=field.this, expression=field.expression))
 
 
 def as_double(node: exp.Expr) -> exp.Expr:

@@ -19,6 +19,17 @@ _NEEDS_NUMBER = (
     *(exp.Variance, exp.VariancePop, exp.Mul, exp.Div, exp.SafeDivide, exp.Mod, exp.Neg, exp.Pow),
     *(exp.Ln, exp.Log, exp.Exp, exp.Sqrt, exp.Abs, exp.Sign),
 )
+_CONDITIONS = (
+    *(exp.Predicate, exp.Connector, exp.Not, exp.Boolean),
+    *(exp.StartsWith, exp.EndsWith, exp.Contains, exp.RegexpLike, exp.RegexpILike),
+    *(exp.RegexpFullMatch, exp.ArrayContains, exp.ArrayOverlaps, exp.IsNan, exp.IsInf),
+    *(exp.ToBoolean, exp.EqualNull, exp.JSONBool, exp.LaxBool, exp.IsNullValue, exp.IsArray),
+    *(exp.Booland, exp.Boolor, exp.Boolnot),
+)
+# Those that sqlglot does not know, such as Snowflake's AS_BOOLEAN and IS_OBJECT.
+_BOOLEAN_NAMES = re.compile(
+    r"(?i)AS_BOOLEAN|IS_(BOOLEAN|DECIMAL|DOUBLE|INTEGER|OBJECT|VARCHAR)|ARRAYS_OVERLAP"
+)
 _ORDERINGS = (exp.GT, exp.GTE, exp.LT, exp.LTE, exp.Between)
 _PASSES_ON = (
     *(exp.Paren, exp.Coalesce, exp.Least, exp.Greatest, exp.Nullif),
@@ -82,4 +93,11 @@ def function_name(node: exp.Expr) -> str:
 
 
 def is_condition(node: exp.Expr) -> bool:
-    return isinstance(node, exp.Predicate | exp.Connector | exp.Not | exp.Boolean)
+    """Whether it is surely true, false or NULL, whatever the columns' types."""
+    if isinstance(node, exp.Cast):
+        return node.is_type(exp.DType.BOOLEAN)
+    if isinstance(node, exp.SafeFunc):
+        return is_condition(node.this)
+    if isinstance(node, exp.Anonymous):
+        return bool(_BOOLEAN_NAMES.fullmatch(node.name))
+    return isinstance(node, _CONDITIONS)

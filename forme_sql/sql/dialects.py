@@ -13,6 +13,8 @@ from sqlglot.errors import SqlglotError
 from forme_sql import resources
 from forme_sql.errors import FormeError, suggest
 
+# The key, in a node's `meta`, of the name that the user called it by.
+SPELLED = "forme_spelled"
 _OTHER_NAMES = {"postgresql": "postgres"}
 
 
@@ -33,6 +35,8 @@ class Dialect:
     zoned_of_micros: str  # the other way round
     max_stored_columns: int = 2_000
     max_statement_bytes: int | None = None
+    # Where exports or drivers round a double: {} as text that has all of its digits.
+    double_as_text: str | None = None
     log_takes_doubles: bool = True  # in its two-argument form
     round_takes_doubles: bool = True  # likewise
     has_median: bool = True  # an exact one, as an aggregate
@@ -60,6 +64,9 @@ class Dialect:
         return Sql(text.replace("${", r"$\{") if self.expands_variables else text)
 
     def _respelled(self, node: exp.Expr) -> exp.Expr:
+        if isinstance(node, exp.If) and (function := node.meta.get(SPELLED)):
+            argument = node.args["false"].transform(self._respelled)
+            return exp.Anonymous(this=function, expressions=[argument])
         plain_type = isinstance(node, exp.DataType) and not node.expressions
         name = plain_type and self.type_names.get(getattr(node.this, "name", ""))
         return exp.DataType(this=exp.DType.USERDEFINED, kind=name) if name else node

@@ -1,5 +1,6 @@
 """A user's SQL text into sqlglot nodes. Nothing that is not one read-only piece gets through."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import accumulate
@@ -11,11 +12,13 @@ from sqlglot.errors import ParseError
 from forme_sql import limits
 from forme_sql.errors import FormeError, WarehouseError
 from forme_sql.spec.document import Key, Origin
-from forme_sql.sql.dialects import Dialect
+from forme_sql.sql.dialects import SPELLED, Dialect
 
 _OPENING = {TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE, TokenType.CASE}
 _CLOSING = {TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE, TokenType.END}
 _WRITES = (exp.DML, exp.DDL, exp.Command, exp.Into, exp.Drop, exp.Lock)
+# sqlglot reads these of Snowflake's functions as an IFF, which treats a JSON null otherwise.
+_SPELLED_AS_IF = ("ZEROIFNULL", "NULLIFZERO")
 _TOO_DEEP = (
     f"this is past the limit of {limits.EXPRESSION_NESTING} nested brackets or "
     f"{limits.EXPRESSION_DEPTH} chained operations. Move part of it into a view."
@@ -60,6 +63,8 @@ def parse_query(text: str, dialect: Dialect) -> exp.Query:
 
 
 def parse_table(text: str, dialect: Dialect) -> exp.Table:
+    if dialect.name == "bigquery" and re.fullmatch(r"[\w.-]+\*", text):
+        text = f"`{text}`"  # so that the star stays inside quotes on any warehouse
     try:
         node = _parse(text, dialect, exp.Table)
     except FormeError:
@@ -104,6 +109,10 @@ def _parse(text: str, dialect: Dialect, into: type[exp.Expr] | None) -> exp.Expr
         raise FormeError("there is no SQL here. Write some, or remove the key.")
     if node.find(*_WRITES):
         raise FormeError("this would change the warehouse. Only reading is allowed.")
+    for choice in node.find_all(exp.If):
+        name = text[choice.meta.get("start", 0) : choice.meta.get("end", -1) + 1].upper()
+        if name in _SPELLED_AS_IF:
+            choice.meta[SPELLED] = name
     return node
 
 

@@ -40,7 +40,8 @@ class Looks:
             return exp.Case(ifs=[arm], default=among(first, middle))
 
         # With looks to spare, a row that a nightly run settles has the same number on later nights.
-        return among(1, self.count + 3)
+        # Without the cast, Snowflake would store it in as few digits as tonight's numbers need.
+        return exp.cast(among(1, self.count + 3), "BIGINT")
 
 
 def date_of(timeline: Timeline, look: int) -> date:

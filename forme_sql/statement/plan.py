@@ -54,6 +54,7 @@ class Request:
     # For a second run, how far before the start a look-back may begin.
     earliest_exposure: datetime | None = None
     stored: Mapping[str, Stored] = field(default_factory=dict)  # by source
+    may_be_rounded: bool = False  # the output travels by a way that may round a double
 
 
 class StagePlanner:
@@ -267,7 +268,10 @@ class StagePlanner:
         parts = parts_needed(layout, dialect.max_stored_columns)
         moments = packed_columns(layout, parts) if layout.short_names else named_columns(layout)
         as_of = exp.cast(exp.convert(self.as_of and self.as_of.isoformat()), "TEXT")
+        pattern = (self.request.may_be_rounded and dialect.double_as_text) or "{}"
+        before, after = map(Sql, pattern.split("{}"))
         totals = [*self.groups.shown, *self.timing.totals]
+        totals += [Selected(Sql(pattern.format(v)), name) for v, name in self.timing.doubles]
         totals += [Selected(Sql(f"SUM(unit_{name})"), name) for name in self.row_counts]
         repeats = None
         if layout.registry.one_row:
@@ -286,7 +290,7 @@ class StagePlanner:
                 Selected(dialect.text(layout.fingerprint), "fingerprint"),
                 Selected(dialect.text(layout.written_in.name), "expression_dialect"),
                 Selected(dialect.sql(as_of), "as_of"),
-                Selected(exact(DIGITS_CHECK, dialect), "digits_check"),
+                Selected(Sql(pattern.format(exact(DIGITS_CHECK, dialect))), "digits_check"),
                 *(Selected(1, f"covariate_{n}_is_category") for n in sorted(layout.categories)),
             ],
             keys=[
@@ -305,4 +309,5 @@ class StagePlanner:
             moments=moments,
             parts=parts,
             most_rows=most_rows(len(moments)),
+            around=(before, after),
         )

@@ -69,6 +69,7 @@ class SourceState:
     spec: Spec
     planner: StagePlanner
     source: str
+    resolved: str = ""  # what the source's keys led to, where that is known, as behind a `ref()`
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -88,16 +89,12 @@ class SourceState:
         scanned["first_look"] = f"{timeline.start} {timeline.zone}"
         used = [pieces.scan.columns[0].name, "row_time", *pieces.keys]
         definitions = [scanned[name] for name in (*used, *(part.value for part in pieces.parts))]
+        read = " ".join(map(str, definitions))
+        keys = self.spec.all_sources[self.source].model_dump(mode="json", exclude_defaults=True)
         shape = [
-            self.spec.name,
-            source.block.keys.model_dump(mode="json", exclude_defaults=True),
-            definitions,
-            sorted(self.columns),
-            [
-                kind
-                for name, kind in (source.columns or {}).items()
-                if name in "".join(map(str, definitions))
-            ],
+            [self.spec.name, keys, self.resolved],
+            [definitions, sorted(self.columns)],
+            [kind for name, kind in (source.columns or {}).items() if name in read],
             timeline.stretches(None, pieces.time.zone, self.planner.earliest_exposure),
             self._reach,
         ]

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from forme_sql.columns import ColumnKind, Columns, Statistics
-from forme_sql.errors import FormeError
+from forme_sql.errors import FormeError, WarehouseError
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,17 @@ class Warehouse(ABC):
     @abstractmethod
     def columns(self, select: str) -> Columns:
         """The columns of a SELECT statement, found without reading or paying for its rows."""
+
+    def field_kinds(self, source: str, paths: Collection[str]) -> Columns:
+        """The kinds of those nested fields, such as `props.bought`, that a source is found to have.
+
+        `source` is what stands after FROM. Each path is plain words and dots.
+        """
+        found: Columns = {}
+        for path in paths:
+            with suppress(WarehouseError):
+                (found[path],) = self.columns(f"SELECT {path} AS field FROM {source}").values()
+        return found
 
     def statistics(self, select: str, columns: Collection[str]) -> Statistics:
         """What is known of these columns of a SELECT statement without reading its rows."""

@@ -1,8 +1,9 @@
 """BigQuery, through Google's client."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from io import BytesIO
 from math import ceil
@@ -48,6 +49,7 @@ class BigQuery(Driver):
         "with dbt://, check the profile."
     )
     caps_bytes = True
+    _reservation: str | None = None
 
     @contextmanager
     def _open(self, options: dict[str, Any]) -> Iterator[Any]:
@@ -60,11 +62,20 @@ class BigQuery(Driver):
             defaults.default_dataset = f"{project}.{options['dataset']}"
         if options.get("maximum_bytes_billed"):
             defaults.maximum_bytes_billed = int(options["maximum_bytes_billed"])
+        if options.get("priority"):
+            defaults.priority = options["priority"].upper()
+        self._reservation = options.get("reservation")
+        if options.get("timeout_seconds") and not self.options.timeout:
+            self.options = replace(self.options, timeout=float(options["timeout_seconds"]))
         client = bigquery.Client(
             project=options.get("execution_project") or project,
             credentials=credentials,
             location=options.get("location"),
             default_query_job_config=defaults,
+            client_options={
+                "quota_project_id": options.get("quota_project"),
+                "api_endpoint": options.get("api_endpoint"),
+            },
         )
         with closing(client):
             yield client
@@ -81,6 +92,14 @@ class BigQuery(Driver):
             if table.time_partitioning and not table.time_partitioning.field:
                 found |= {"_PARTITIONTIME": "timestamptz", "_PARTITIONDATE": "date"}
             return found
+
+    def field_kinds(self, source: str, paths: Collection[str]) -> Columns:
+        name = _whole_table(f"SELECT * FROM {source}")
+        if name is None or name.name.endswith("*"):
+            return super().field_kinds(source, paths)
+        with self._failures():
+            fields = _nested_fields(self.connection.get_table(self._table_id(name)).schema)
+        return {path: fields[path.lower()] for path in paths if path.lower() in fields}
 
     def run(self, select: str) -> Rows:
         jobs = []
@@ -165,6 +184,8 @@ class BigQuery(Driver):
             # To BigQuery, a cap of 0 is no cap.
             caps = [max(self.options.max_bytes, 1), self._default("maximum_bytes_billed")]
             config.maximum_bytes_billed = min(filter(None, caps))
+        if self._reservation:
+            config.reservation = self._reservation
         if self.options.timeout:
             # A little after our own: it stops the job if this process has been killed.
             config.job_timeout_ms = (ceil(self.options.timeout) + 1) * 1000
@@ -195,6 +216,13 @@ def _columns(schema: Iterable[Any]) -> Columns:
     }
 
 
+def _nested_fields(schema: Iterable[Any], path: str = "") -> Columns:
+    found = {path + name.lower(): kind for name, kind in _columns(schema).items()}
+    for field in (field for field in schema if field.mode != "REPEATED"):
+        found |= _nested_fields(field.fields, f"{path}{field.name.lower()}.")
+    return found
+
+
 def _whole_table(select: str) -> exp.Table | None:
     """The table, if the statement is no more than SELECT * FROM it."""
     try:
@@ -215,15 +243,16 @@ def _credentials(options: Mapping[str, Any]) -> tuple[Any, str | None]:
     from google.oauth2 import service_account
 
     method, project = options.get("method", "oauth"), None
+    scopes = options.get("scopes") or _SCOPES
     if method == "oauth":
-        found, project = google.auth.default(scopes=_SCOPES)
+        found, project = google.auth.default(scopes=scopes)
     elif method == "service-account":
         found = service_account.Credentials.from_service_account_file(
-            options["keyfile"], scopes=_SCOPES
+            options["keyfile"], scopes=scopes
         )
     elif method == "service-account-json":
         found = service_account.Credentials.from_service_account_info(
-            options["keyfile_json"], scopes=_SCOPES
+            options["keyfile_json"], scopes=scopes
         )
     elif method == "oauth-secrets":
         keys = ("token", "refresh_token", "client_id", "client_secret", "token_uri")
@@ -234,5 +263,5 @@ def _credentials(options: Mapping[str, Any]) -> tuple[Any, str | None]:
             "bigquery://PROJECT, which uses Google's default credentials."
         )
     if principal := options.get("impersonate_service_account"):
-        found = impersonated_credentials.Credentials(found, principal, _SCOPES)
+        found = impersonated_credentials.Credentials(found, principal, scopes)
     return found, project

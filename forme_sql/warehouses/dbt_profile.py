@@ -1,7 +1,11 @@
 """A target in dbt's profiles.yml, as an `Address`. dbt itself need not be installed."""
 
+import ast
+import json
 import os
+from base64 import b64decode
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +40,8 @@ def read_profile(profile: str, target: str) -> Address:
             f"{quote_list(_ADAPTERS)}; elsewhere, use `forme sql` and `forme fit`."
         )
     given = {key: value for key, value in output.items() if value not in (None, "")}
-    return Address(adapter, _ADAPTERS[adapter](given), list(secrets_in(given)))
+    options = _ADAPTERS[adapter](given)
+    return Address(adapter, options, sorted({*secrets_in(given), *secrets_in(options)}))
 
 
 def _find() -> Path:
@@ -71,6 +76,8 @@ def _env_var(var: str, default: object = None) -> object:
 def _render(value: Any, key: str) -> Any:
     if isinstance(value, dict):
         return {name: _render(item, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_render(item, key) for item in value]
     if not (isinstance(value, str) and ("{{" in value or "{%" in value)):
         return value
     jinja = SandboxedEnvironment(undefined=StrictUndefined)
@@ -90,7 +97,7 @@ def _take(output: Options, *same: str, **renamed: str) -> Options:
     """The keys that a driver shares with dbt, and those that dbt calls something else."""
     names = {**renamed, **{key: key for key in same}}
     return {
-        ours: output[key] if isinstance(output[key], dict) else str(output[key])
+        ours: output[key] if isinstance(output[key], dict | list) else str(output[key])
         for key, ours in names.items()
         if key in output
     }
@@ -124,13 +131,15 @@ def _snowflake(output: Options) -> Options:
         )
     options = _take(
         output,
-        *("account", "user", "password", "authenticator", "token", "private_key"),
+        *("account", "user", "password", "authenticator", "token", "private_key", "query_tag"),
         *("role", "warehouse", "database", "schema"),
         *("host", "port", "protocol", "proxy_host", "proxy_port"),
         *("workload_identity_provider", "workload_identity_entra_resource"),
         private_key_path="private_key_file",
         private_key_passphrase="private_key_file_pwd",
     )
+    if "account" in options:  # as dbt does, since a host's name cannot hold an underscore
+        options["account"] = options["account"].replace("_", "-")
     if options.get("authenticator") == "jwt":  # dbt's name for a ready OAuth token
         options["authenticator"] = "oauth"
     if "authenticator" in options:  # as dbt does, so that a browser login is asked for once
@@ -139,14 +148,32 @@ def _snowflake(output: Options) -> Options:
 
 
 def _bigquery(output: Options) -> Options:
-    return _take(
+    options = _take(
         output,
+        *("priority", "reservation", "quota_project", "scopes", "api_endpoint", "timeout_seconds"),
         *("project", "dataset", "execution_project", "location", "maximum_bytes_billed"),
         *("method", "keyfile", "keyfile_json", "impersonate_service_account"),
         *("token", "refresh_token", "client_id", "client_secret", "token_uri"),
         database="project",
         schema="dataset",
+        job_execution_timeout_seconds="timeout_seconds",
     )
+    if "keyfile_json" in options:
+        options["keyfile_json"] = _service_account(options["keyfile_json"])
+    return options
+
+
+def _service_account(key: Options | str) -> Options:
+    """From a mapping, or its text as JSON, Python or base 64, which a variable may hold."""
+    for parse in (json.loads, ast.literal_eval, lambda text: json.loads(b64decode(text))):
+        if isinstance(key, str):
+            with suppress(ValueError, SyntaxError):
+                key = parse(key)
+    if not isinstance(key, dict):
+        raise FormeError(
+            "`keyfile_json` in the dbt profile is not a key. Give the key file's JSON."
+        )
+    return key | {"private_key": str(key.get("private_key", "")).replace("\\n", "\n")}
 
 
 def _databricks(output: Options) -> Options:

@@ -25,7 +25,16 @@ _HINTS = {
         "Raise the byte cap, or shorten the periods. A dry run shows what the query would scan."
     ),
     r"used for partition elimination": (
-        "Name that column as `events.time`, and filter on it in any `query` or in `where`."
+        "Filter on that column in the `where` of the block that names this table, or inside its "
+        "`query`. The assignments always need that, as in `where: exposed_at >= '2026-03-01'`, "
+        "with a date no later than the first exposure. Events do unless it is their `time`."
+    ),
+    r"DML queries are not allowed in the free tier": (
+        "BigQuery's sandbox cannot keep results or state. Leave out --write and --state, and keep "
+        "the output of --format json; or turn on billing."
+    ),
+    r"query is too complex|resources for query planning|query is too large": (
+        "Split the metrics over several experiment files."
     ),
     r"Could not set lock|different configuration": (
         "The database file is open elsewhere. Close it there, or from Python pass that connection."

@@ -31,11 +31,13 @@ _KINDS: dict[int, ColumnKind] = {
 class Snowflake(Driver):
     dialect = "snowflake"
     title = "Snowflake"
-    package = "snowflake-connector-python"
+    package = "snowflake-connector-python[secure-local-storage]"
     login_hint = (
         "snowflake://NAME reads the section [NAME] of ~/.snowflake/connections.toml, "
         "and dbt://PROFILE reads profiles.yml. Check the account, user and authenticator there."
     )
+
+    _profiles_tag: str | None = None
 
     def __init__(self, source: object, query_options: QueryOptions, writable: bool = False) -> None:
         super().__init__(source, query_options, writable)
@@ -46,6 +48,7 @@ class Snowflake(Driver):
     def _open(self, options: dict[str, Any]) -> Iterator[Any]:
         import snowflake.connector
 
+        self._profiles_tag = options.pop("query_tag", None)
         if "private_key" in options:
             passphrase = options.pop("private_key_file_pwd", None)
             options["private_key"] = _private_key(options["private_key"], passphrase)
@@ -70,6 +73,8 @@ class Snowflake(Driver):
 
     def run(self, select: str) -> Rows:
         tag = {"application": APPLICATION, "experiment": self.options.experiment[:200]}
+        if self._profiles_tag:
+            tag["query_tag"] = self._profiles_tag[:1_500]  # the whole may have 2,000 characters
         # For this statement alone. The session's own parameters stay as they are.
         parameters = {"QUERY_TAG": json.dumps(tag, ensure_ascii=False)}
         seconds = ceil(self.options.timeout) if self.options.timeout else None
@@ -109,7 +114,7 @@ def _private_key(text: str, passphrase: str | None) -> bytes:
 
     password = passphrase.encode() if passphrase else None
     key = (
-        keys.load_pem_private_key(text.encode(), password)
+        keys.load_pem_private_key(text.replace("\\n", "\n").encode(), password)
         if text.lstrip().startswith("-")
         else keys.load_der_private_key(b64decode(text), password)
     )

@@ -1,7 +1,9 @@
 """Experiments and dbt projects to test with, and ways to read what their models hold."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import jinja2
 import pandas as pd
@@ -62,7 +64,7 @@ def example_result():
     spec = yaml.safe_load((EXAMPLE / EXAMPLE_FILE).read_text())
     for key, seed in (("events", "raw_visits"), ("assignments", "assignments")):
         spec[key] |= {"table": None, "file": EXAMPLE / "seeds" / f"{seed}.csv"}
-    return forme_sql.analyze(spec)
+    return forme_sql.analyze(spec, daily=True)
 
 
 def copy_example(folder):
@@ -95,6 +97,7 @@ def run_python_model(path, session, table):
     class Dbt:
         ref = staticmethod(table)
         config = staticmethod(dict)
+        this = SimpleNamespace(database="marts", schema="experiments")
 
     names = {}
     exec(path.read_text(encoding="utf-8"), names)
@@ -122,6 +125,13 @@ def assert_holds(rows, result, part):
         floats = {name: value for name, value in wanted.items() if isinstance(value, float)}
         close = {name: pytest.approx(value, rel=1e-9, abs=1e-11) for name, value in floats.items()}
         assert got == wanted | close
+
+
+def assert_daily_holds(rows, result):
+    assert {str(row["as_of"]) for row in rows} == result.daily.keys()
+    for day, estimates in result.daily.items():
+        own = [row for row in rows if str(row["as_of"]) == day]
+        assert_holds(own, replace(result, estimates=estimates), "estimates")
 
 
 def assert_fit_holds(rows, result):

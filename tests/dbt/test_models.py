@@ -1,6 +1,7 @@
 """The generated files, run without dbt. tests/rigs/test_dbt.py runs them with it."""
 
 import ast
+import re
 from types import SimpleNamespace
 
 import duckdb
@@ -75,7 +76,9 @@ def test_every_key_reaches_the_python_model_and_the_views_are_like_written_table
 def test_each_dialect_gets_its_statement_and_files_that_parse(dialect, tmp_path):
     spec = ab_spec(name="ab")
     models = generate(tmp_path, spec, "--dialect", dialect)
-    assert compile_model(models / "ab_moments.sql").strip() == forme_sql.to_sql(spec, dialect)
+    # A model is a table, which keeps its doubles whole without their being made text.
+    kept = re.sub(r"TO_JSON\(TO_VARIANT\((.*)\)\)", r"\1", forme_sql.to_sql(spec, dialect))
+    assert compile_model(models / "ab_moments.sql").strip() == kept
     assert (models / "ab_fit.py").exists() == (dialect in ("duckdb", "snowflake", "databricks"))
     for path in models.glob("*.py"):
         ast.parse(path.read_text())
@@ -131,14 +134,33 @@ def test_a_local_file_is_read_with_a_warning(duck, tmp_path):
 
 
 def test_the_examples_models_are_current(duck, tmp_path):
-    """To renew them, run the command on the first line of its experiment file."""
+    """To renew them, run the command at the top of its experiment file."""
     project = projects.copy_example(tmp_path)
     models = project / "models" / "experiments"
     for table, seed in (("visits", "raw_visits"), ("assignments", "assignments")):
         duck.read_csv(str(EXAMPLE / "seeds" / f"{seed}.csv")).create(table)
+    state = compile_model(models / "checkout_button_state_events.sql", invocation_id="1f", this="t")
+    duck.execute(f"CREATE TABLE checkout_button_state_events AS {state}")
     build(duck, models, "checkout_button")
     rows = select_all(duck, "(SELECT * EXCLUDE written_at FROM checkout_button_fit)")
     assert_fit_holds(rows, projects.example_result())
-    lines = forme("dbt", project / EXAMPLE_FILE, "--out", models).output.splitlines()
+    lines = forme("dbt", project / EXAMPLE_FILE, "--out", models, "--incremental", "--daily")
+    lines = [line for line in lines.output.splitlines() if "_state_" not in line]
     # The statement's text varies with sqlglot's release, so it is judged by its result.
-    assert sum(line.startswith("Unchanged") and "_moments" not in line for line in lines) == 6
+    assert sum(line.startswith("Unchanged") and "_moments" not in line for line in lines) == 8
+
+
+def test_several_files_share_a_library_and_one_failure_stops_no_other(tmp_path):
+    sources = {"orders": {"table": "ref('orders')", "time": "ts", "variant": "arm"}}
+    library = save(tmp_path / "metrics.yml", {"sources": sources, "metrics": {"m": "AVG(x)"}})
+    spec = {"unit": "id", "control": "C", "library": "metrics.yml", "metrics": ["m"]}
+    files = [save(tmp_path / f"{name}.yml", spec) for name in ("a", "a_state_b")]
+    out = tmp_path / "models"
+    forme("dbt", tmp_path / "missing.yml", *files, library, "--out", out, "--incremental", status=2)
+
+    def states():
+        return {path.stem for path in out.glob("*_state_orders.sql")}
+
+    assert states() == {"a_state_orders", "a_state_b_state_orders"}
+    forme("dbt", files[0], "--out", out)
+    assert states() == {"a_state_b_state_orders"}

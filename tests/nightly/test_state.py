@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import forme_sql
 from forme_sql import FormeError
+from forme_sql.warehouses.duckdb import DuckDB
 from tests.nightly import live
 
 TIMES = {
@@ -166,3 +167,23 @@ def test_state_of_a_later_format_is_refused(duck):
     duck.execute("UPDATE state SET forme_format = 2")
     with pytest.raises(FormeError, match="format 2"):
         forme_sql.analyze(spec, duck, state="state", full_refresh=True)
+
+
+def test_a_run_whose_pieces_another_deletes_starts_again(duck, monkeypatch):
+    live.load(duck, live.make_tables(), 99)
+    spec = live.spec(metrics={"pages": "AVG(visits.pages)"})
+    forme_sql.analyze(spec, duck, state="state", as_of=live.night(5))
+    insert, others = DuckDB.insert, [9, 7, 6]
+
+    def overtaken(self, table, select):
+        """Another run deletes the pieces that this one is about to build on."""
+        if others:
+            with monkeypatch.context() as undone:
+                undone.setattr(DuckDB, "insert", insert)
+                forme_sql.analyze(spec, duck, state="state", as_of=live.night(others.pop()))
+        insert(self, table, select)
+
+    monkeypatch.setattr(DuckDB, "insert", overtaken)
+    for days in (8, 10):
+        nightly(spec, duck, as_of=live.night(days))
+    assert not others

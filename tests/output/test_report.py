@@ -63,6 +63,16 @@ def test_a_total_and_a_mean_over_periods_are_not_compared_in_their_own_units():
     assert re.findall(r" (\d+%) \+", words(result.to_html(), "models")) == ["0%", "44%", "75%"]
 
 
+def test_without_matplotlib_every_table_is_there(monkeypatch):
+    result = examples.many_segment_values(3)
+    drawn = result.to_html()
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    plain = result.to_html()
+    assert "<svg" not in plain
+    for section in ("decision", "design", "cells", "models", "segments", "units"):
+        assert words(plain, section) == words(drawn, section)
+
+
 def test_the_page_ignores_and_keeps_the_users_plot_style():
     page = examples.result().to_html()
     with matplotlib.rc_context({"text.usetex": True, "lines.linewidth": 9}):

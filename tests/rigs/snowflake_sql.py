@@ -21,6 +21,8 @@ FUNCTIONS = {
         "LEAD",
         "SIGN",
         "SQRT",
+        "TO_JSON",
+        "TO_VARIANT",
     ),
 }
 _KEYWORDS = {

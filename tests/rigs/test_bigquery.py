@@ -2,8 +2,10 @@
 
 import _thread
 import json
+import math
 import re
 import threading
+from contextlib import closing
 from unittest.mock import patch
 
 import pytest
@@ -12,10 +14,12 @@ from google.auth.credentials import AnonymousCredentials
 from google.auth.exceptions import DefaultCredentialsError
 from google.cloud import bigquery as google
 
+import forme_sql
 from forme_sql.cli import main
 from forme_sql.errors import FormeError, WarehouseError
 from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
+from tests.warehouses.conformance import nightly_suite
 from tests.warehouses.conformance.agreement import spec_of
 from tests.warehouses.conformance.cases import Case
 from tests.warehouses.engines import Table
@@ -144,3 +148,67 @@ def test_zetasql_accepts_the_script_that_writes(bigquery, jobs_sent, zetasql):
         ZetaSqlLocalService.get_instance().parse(
             sql_statement=statement, options=zetasql.connection.language
         )
+
+
+def test_zetasql_runs_three_nights_and_each_date(zetasql):
+    nightly_suite.three_nights(zetasql)
+    nightly_suite.each_date(zetasql)
+
+
+def test_booleans_of_every_kind_and_safe_functions(zetasql):
+    rows = "SELECT i, IF(MOD(i, 2) = 0, 'C', 'T') AS arm, STRUCT(i < 10 AS bought) AS props, "
+    rows += "IF(i < 4, 'cart', 'home') AS page, IF(i < 20, NULL, i - 22) AS x"
+    zetasql.connection.store("nested", f"{rows} FROM UNNEST(GENERATE_ARRAY(0, 25)) AS i")
+    metrics = {
+        "AVG(MAX(props.bought))": 5 / 13,
+        "AVG(STARTS_WITH(page, 'ca'))": 2 / 13,
+        "SUM(CAST(i AS BOOL)) / UNITS()": 12 / 13,
+        "AVG(SAFE.LN(x))": math.log(2),
+    }
+    events = {"table": "nested", "variant": "arm"}
+    spec = {"unit": "i", "control": "C", "events": events, "metrics": {m: m for m in metrics}}
+    cells = forme_sql.analyze(spec, zetasql.connection).cells
+    assert {c.metric: c.value for c in cells if c.group == "C"} == pytest.approx(metrics)
+
+
+def test_a_tables_nested_fields_have_kinds_at_no_cost(bigquery, jobs_sent):
+    name, field = bigquery.new_name("nested"), google.SchemaField
+    props = field("props", "RECORD", fields=[field("Bought", "BOOL"), field("n", "INT64")])
+    bigquery.connection.create_table(google.Table(f"my-project.{name}", [props]))
+    with connect(bigquery.connection, QueryOptions()) as warehouse:
+        assert warehouse.field_kinds(name, ["props.bought", "props.x"]) == {
+            "props.bought": "boolean"
+        }
+    assert jobs_sent() == []
+
+
+def test_init_takes_a_wildcard_an_array_a_filter_and_a_dry_run(zetasql, tmp_path, monkeypatch):
+    rows = "SELECT i AS user_id, IF(MOD(i, 2) = 0, 'control', 'new') AS variant, [i] AS item_ids, "
+    select = f"{rows} MOD(i, 7) AS revenue FROM UNNEST(GENERATE_ARRAY(0, 79)) AS i"
+    zetasql.connection.store("events_*", select)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("forme_sql.warehouses.connect.dialect_of", lambda _: "bigquery")
+    monkeypatch.setattr(
+        "forme_sql.warehouses.connect.connect", lambda *_: closing(zetasql.connection)
+    )
+    command = ["init", "events_*", "--connect", "bigquery://p", "--where", "user_id < 60"]
+    with patch.object(zetasql.connection, "run", side_effect=AssertionError):
+        assert CliRunner().invoke(main, [*command, "--dry-run"]).exit_code == 0
+    assert list(tmp_path.iterdir()) == []
+    assert CliRunner().invoke(main, command, catch_exceptions=False).exit_code == 0
+    assert forme_sql.analyze("events.yml", zetasql.connection).units.analyzed == 60
+
+
+@pytest.mark.usefixtures("default_credentials")
+def test_a_dbt_profiles_settings_reach_the_job(tmp_path, monkeypatch):
+    target = {"type": "bigquery", "project": "my-project", "dataset": "rig", "priority": "batch"}
+    target |= {"timeout_seconds": 60, "reservation": "projects/p/locations/US/reservations/r"}
+    (tmp_path / "profiles.yml").write_text(json.dumps({"shop": {"outputs": {"default": target}}}))
+    monkeypatch.setenv("DBT_PROFILES_DIR", str(tmp_path))
+    with connect("dbt://shop", QueryOptions()) as warehouse:
+        api = warehouse.connection._connection
+        with patch.object(api, "api_request", wraps=api.api_request) as requests:
+            warehouse.run("SELECT 1")
+    job = requests.call_args_list[0].kwargs["data"]["configuration"]
+    assert (job["query"]["priority"], job["jobTimeoutMs"]) == ("BATCH", "61000")
+    assert job["reservation"] == target["reservation"]

@@ -1,4 +1,4 @@
-"""The generated models under the real dbt: on dbt-duckdb, and on dbt-snowflake against fakesnow."""
+"""The generated models under the real dbt: with its adapters on DuckDB, Postgres and emulators."""
 
 import json
 import os
@@ -11,6 +11,8 @@ import duckdb
 import pytest
 
 import forme_sql
+from forme_sql.warehouses.base import QueryOptions
+from forme_sql.warehouses.connect import connect
 from tests.dbt import projects
 from tests.dbt.projects import (
     EXAMPLE_FILE,
@@ -25,6 +27,7 @@ from tests.dbt.projects import (
     select_all,
 )
 from tests.spec import semantic
+from tests.warehouses.conformance import nightly_suite
 from tests.warehouses.engines import DuckDBEngine
 
 ODD = "odd_1_0_endraw_name"
@@ -82,18 +85,26 @@ def read(project, table):
 def shop(tmp_path_factory):
     """The example as it stands in the repository, and the outcome of building it."""
     project = projects.copy_example(tmp_path_factory.mktemp("example"))
-    return project, *dbt(project, "build")
+    # The first night has ten days of visits, and the second has all of them.
+    seed = project / "seeds" / "raw_visits.csv"
+    header, *rows = seed.read_text().splitlines(keepends=True)
+    seed.write_text("".join([header, *(row for row in rows if row.split(",")[1] < "2026-03-19")]))
+    dbt(project, "build", "--select", "+checkout_button_state_events")
+    # The second has no use for the first days, so without them it can only have read the state.
+    seed.write_text("".join([header, *(row for row in rows if row.split(",")[1] >= "2026-03-16")]))
+    outcome = dbt(project, "build")
+    seed.write_text("".join([header, *rows]))
+    return project, *outcome
 
 
-def test_the_example_builds_and_matches_analyze(shop, monkeypatch):
+def test_the_example_builds_twice_and_matches_analyze(shop):
     project, statuses, output = shop
     assert set(statuses.values()) == {"success", "pass"}, output
     assert statuses["checkout_button_sample_ratio_passed"] == "pass"
-    monkeypatch.chdir(project)
-    through_profile = forme_sql.analyze(EXAMPLE_FILE, "dbt://shop/local")
-    for result in (projects.example_result(), through_profile):
-        for part in PARTS:
-            assert_holds(read(project, f"checkout_button_{part}"), result, part)
+    result = projects.example_result()
+    for part in (*PARTS, "recommendations"):
+        assert_holds(read(project, f"checkout_button_{part}"), result, part)
+    projects.assert_daily_holds(read(project, "checkout_button_daily"), result)
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +117,11 @@ def extended(shop):
     add_source(project, "landed")
     add_experiment(project, "odd {{ #} file", awkward_spec())
     add_experiment(project, "lopsided", awkward_spec(**LOPSIDED))
+    # With no connection, nothing says that the assignments alone have this segment's column.
+    assignments = {"query": "SELECT id, arm, id % 3 AS tier FROM {{ source('raw', 'awkward') }}"}
+    events, metrics = {"table": "source('raw', 'awkward')"}, {"x": "AVG(x)"}
+    keys = {"events": events, "assignments": assignments | {"variant": "arm"}, "metrics": metrics}
+    add_experiment(project, "tiers", awkward_spec(name="tiers", segments=["tier", "x"], **keys))
     add_experiment(project, "kept", awkward_spec(**KEPT), "--results", "results")
     return project, *dbt(project, "build", "--select", "source:raw+")
 
@@ -115,6 +131,11 @@ def test_users_text_stays_text(extended):
     assert statuses[f"{ODD}_sample_ratio_passed"] == "pass", output
     for part in PARTS:
         assert_holds(read(project, f"{ODD}_{part}"), awkward_result(), part)
+
+
+def test_a_segment_is_found_in_whichever_table_has_it(extended):
+    found = {(row["segment"], row["segment_value"]) for row in read(extended[0], "tiers_cells")}
+    assert {("tier", "2"), ("x", "10.0")} <= found
 
 
 def test_a_failed_sample_ratio_check_fails_the_build(extended):
@@ -150,7 +171,7 @@ def on_snowflake(fakesnow_options, snowflake, tmp_path_factory):
     snowflake._store("awkward", projects.AWKWARD)
     add_source(project, "public")
     models = project / "models" / "experiments"
-    forme("dbt", project / EXAMPLE_FILE, "--out", models, "--dialect", "snowflake")
+    forme("dbt", project / EXAMPLE_FILE, "--out", models, "--dialect", "snowflake", "--incremental")
     add_experiment(project, "odd", awkward_spec("snowflake"), "--dialect", "snowflake")
     add_experiment(project, "lopsided", awkward_spec(**LOPSIDED), "--dialect", "duckdb")
     moments = [f"+{name}_moments" for name in ("checkout_button", ODD, "lopsided")]
@@ -187,6 +208,7 @@ def test_the_python_model_runs_on_a_snowpark_session(on_snowflake, fakesnow_opti
         Session.builder.configs(offline).create() as local,
     ):
         frame = run_python_model(path, local, warehouse.table)
+        assert local.get_current_schema() == '"EXPERIMENTS"'
         rows = [{k.lower(): v for k, v in row.as_dict().items()} for row in frame.collect()]
     assert_fit_holds(rows, awkward_result())
 
@@ -200,6 +222,61 @@ def test_the_python_model_runs_on_a_spark_session(spark, tmp_path):
     moments = session.sql(projects.compile_model(models / f"{ODD}_moments.sql"))
     frame = run_python_model(models / f"{ODD}_fit.py", session, lambda _: moments)
     assert_fit_holds([row.asDict() for row in frame.collect()], awkward_result())
+
+
+@pytest.mark.parametrize("adapter", ["postgres", "bigquery"])
+def test_two_nights_with_a_look_back_and_a_fit_between_builds(
+    adapter, request, tmp_path, monkeypatch
+):
+    engine = request.getfixturevalue(adapter)
+    if adapter == "postgres":
+        target = {"host": "127.0.0.1", "port": engine.connection.info.port, "user": "postgres"}
+        target |= {"password": "", "dbname": "postgres", "schema": "public"}
+    else:
+        target = {"method": "oauth-secrets", "token": "none", "project": "my-project"}
+        target |= {"dataset": "rig", "api_endpoint": request.getfixturevalue("bigquery_endpoint")}
+    set_target(tmp_path, target | {"type": adapter})
+    shutil.copy(projects.EXAMPLE / "dbt_project.yml", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    names = {name: engine.new_name(name) for name in nightly_suite.TYPES}
+    for name, table in names.items():
+        engine.append(table, nightly_suite.rows_between(name, -99, 6), is_new=True)
+    spec = nightly_suite.spec(**names)
+    spec["metrics"] = spec["metrics"] | {"basket": {"sql": "AVG(amount)", "role": "primary"}}
+    path = add_experiment(
+        tmp_path, "live", spec, "--connect", "dbt://shop", "--incremental", "--daily"
+    )
+
+    def build(*selection):
+        statuses, output = dbt(tmp_path, "build", *selection)
+        assert set(statuses.values()) <= {"success", "pass", "warn"}, output
+        return output
+
+    assert "Reading all" in build()
+    for name, table in names.items():
+        engine.append(table, nightly_suite.rows_between(name, 6, 99), is_new=False)
+    assert "Reading all" not in build("--select", "+live_moments")
+    forme(
+        "fit",
+        path,
+        "--moments",
+        "live_moments",
+        "--write",
+        "forme_results",
+        "--connect",
+        "dbt://shop",
+    )
+    build("--select", "live_moments+", "--exclude", "live_moments")
+    expected = forme_sql.analyze(spec, engine.connection, daily=True)
+    with connect("dbt://shop", QueryOptions()) as warehouse:
+
+        def read_model(part):
+            found = warehouse.run(f"SELECT * FROM live_{part}")
+            return [dict(zip(found.columns, row, strict=True)) for row in found.rows]
+
+        for part in ("estimates", "recommendations"):
+            assert_holds(read_model(part), expected, part)
+        projects.assert_daily_holds(read_model("daily"), expected)
 
 
 def test_the_metrics_of_a_manifest_that_dbt_wrote_equal_their_own_sql(tmp_path):

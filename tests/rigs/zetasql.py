@@ -1,5 +1,6 @@
 """BigQuery's SQL, checked and run by ZetaSQL: Google's analyzer and reference evaluator."""
 
+import re
 from contextlib import contextmanager
 from datetime import date, datetime, timedelta
 from decimal import Decimal
@@ -13,6 +14,7 @@ from zetasql.core.local_service import local_service_pb2 as messages
 
 from forme_sql.errors import WarehouseError
 from forme_sql.warehouses.base import Rows, Warehouse
+from forme_sql.warehouses.statements import row_values, type_name
 from tests.rigs.engines import BigQueryEngine
 
 KINDS = {
@@ -78,6 +80,31 @@ class ZetaSQL(Warehouse):
             rows = [[plain(cell) for cell in row.cell] for row in content_of(query).table_data.row]
             return Rows([column.name for column in query.columns], rows)
 
+    # It has no DML, so a table is stored again with its new rows. That is enough to run a state.
+
+    def require_writable(self):
+        pass
+
+    def create_table(self, table, key):
+        nulls = (
+            f"CAST(NULL AS {type_name(k, 'bigquery')}) AS {n}" for n, k in table.columns.items()
+        )
+        self.create_like(table.table, f"SELECT {', '.join(nulls)}")
+
+    def create_like(self, table, select):
+        self.store(table.strip("`"), f"{select} LIMIT 0")
+
+    def insert(self, table, select):
+        self.store(table.strip("`"), f"SELECT * FROM {table} UNION ALL ({select})")
+
+    def replace_rows(self, tables, key):
+        for row in tables[0].rows:
+            self.insert(tables[0].table, f"SELECT {row_values(row, 'bigquery')[1:-1]}")
+
+    def execute(self, statement):
+        table, condition = re.fullmatch(r"(?s)DELETE FROM (\S+)\s+WHERE(.*)", statement).groups()
+        self.store(table.strip("`"), f"SELECT * FROM {table} WHERE ({condition}) IS NOT TRUE")
+
     def dry_run(self, select):
         self.columns(select)
 
@@ -123,6 +150,9 @@ class ZetaSQLEngine(BigQueryEngine):
 
     def _store(self, name, table):
         self.connection.store(name, self.select(table))
+
+    def append(self, name, table, is_new):
+        (self.connection.store if is_new else self.connection.insert)(name, self.select(table))
 
     def in_zone(self, zone):
         return patch.object(self.connection, "zone", zone)

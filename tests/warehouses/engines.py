@@ -49,6 +49,10 @@ class Engine:
     def _store(self, name, table):
         self.execute(f"CREATE TABLE {name} AS {self.select(table)}")
 
+    def append(self, name, table, is_new):
+        verb = f"CREATE TABLE {name} AS" if is_new else f"INSERT INTO {name}"
+        self.execute(f"{verb} {self.select(table)}")
+
     def select(self, table):
         """Every value travels as text, so that no engine rounds it on the way."""
         names = ", ".join(f"c{i}" for i in range(len(table.types)))

@@ -1,3 +1,6 @@
+import json
+from base64 import b64encode
+
 import pytest
 
 from forme_sql.errors import FormeError
@@ -13,7 +16,8 @@ shop:
     dev: {type: duckdb, path: "{{ env_var('SHOP_FILE', 'dev.duckdb') }}", schema: marts}
     prod:
       type: snowflake
-      account: ab123
+      account: org_ab123
+      query_tag: nightly
       password: "{{ env_var('SHOP_PASSWORD') }}"
       port: "{{ env_var('SHOP_PORT', 443) | as_number }}"
       threads: 8
@@ -48,7 +52,10 @@ def test_the_default_target_connects_in_its_schema(duck):
 @pytest.mark.parametrize(
     ("target", "options"),
     [
-        ("prod", {"account": "ab123", "password": "hunter2", "port": "443"}),
+        (
+            "prod",
+            {"account": "org-ab123", "query_tag": "nightly", "password": "hunter2", "port": "443"},
+        ),
         (
             "google",
             {
@@ -106,3 +113,19 @@ def test_profiles_are_looked_for_where_dbt_looks(tmp_path, monkeypatch):
     monkeypatch.setenv("DBT_PROFILES_DIR", str(tmp_path))
     with pytest.raises(FormeError, match=r"no profiles\.yml"):
         dialect_of("dbt://shop/lake")
+
+
+KEY = {"private_key": "one\\ntwo", "client_email": "robot@example.com"}
+
+
+@pytest.mark.parametrize(
+    "text", [json.dumps(KEY), repr(KEY), b64encode(json.dumps(KEY).encode()).decode()]
+)
+def test_a_key_may_come_whole_from_a_variable_with_escaped_line_ends(tmp_path, monkeypatch, text):
+    target = {"type": "bigquery", "keyfile_json": "{{ env_var('KEY') | as_native }}"}
+    target |= {"scopes": ["{{ 'a' }}", "b"], "quota_project": "q"}
+    (tmp_path / "profiles.yml").write_text(json.dumps({"shop": {"outputs": {"default": target}}}))
+    monkeypatch.setenv("KEY", text)
+    key = KEY | {"private_key": "one\ntwo"}
+    expected = {"keyfile_json": key, "scopes": ["a", "b"], "quota_project": "q"}
+    assert parse_url("dbt://shop").options == expected

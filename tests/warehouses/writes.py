@@ -32,6 +32,7 @@ def result(experiment="checkout", as_of="2026-03-23", value=0.5, metrics=("a", "
         sequential=False,
         partial=False,
         recommendations=[],
+        daily=None,
         estimates=[
             Estimate(
                 *(metric, None, None, "new", "ttest", "effect", None, "absolute"),

@@ -1,4 +1,5 @@
-# After a change here: forme dbt experiments/checkout_button.yml --out models/experiments
+# After a change here:
+#   forme dbt experiments/checkout_button.yml --out models/experiments --incremental --daily
 name: checkout_button
 unit: user_id
 control: control
@@ -23,5 +24,5 @@ periods:
   - {name: week2, start: 2026-03-16, end: 2026-03-23}
 
 metrics:
-  revenue_per_visit: AVG(revenue)
-  click_through: SUM(clicks) / SUM(pageviews)
+  revenue_per_visit: {sql: AVG(revenue), role: primary, format: currency}
+  click_through: {sql: SUM(clicks) / SUM(pageviews), format: percent}

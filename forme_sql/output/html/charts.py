@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -62,6 +63,11 @@ _STYLE: dict[str, Any] = {
     "legend.frameon": False,
 }
 _HREF = "{http://www.w3.org/1999/xlink}href"
+
+
+def available() -> bool:
+    """It is missing only where we were not installed by pip, as in a stored procedure."""
+    return find_spec("matplotlib") is not None
 
 
 @contextmanager

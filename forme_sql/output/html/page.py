@@ -8,12 +8,13 @@ from markupsafe import Markup
 
 from forme_sql.errors import counted
 from forme_sql.output import formats
+from forme_sql.output.html import charts
 
 
 def render(template: str, **context: object) -> str:
     """Fill a template of `pages/` that extends `page.html`. The page is ASCII, so it can be saved
     in any encoding."""
-    page = _environment().get_template(template).render(context)
+    page = _environment().get_template(template).render(has_charts=charts.available(), **context)
     return page.encode("ascii", "xmlcharrefreplace").decode()
 
 

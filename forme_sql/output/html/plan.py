@@ -5,7 +5,7 @@ from typing import NamedTuple
 from markupsafe import Markup
 
 from forme_sql.output import plan_wording, wording
-from forme_sql.output.html import page, plan_charts
+from forme_sql.output.html import charts, page, plan_charts
 from forme_sql.results.plan import Sizing
 
 # Further metrics are in the tables alone, so that the page stays quick and readable.
@@ -21,7 +21,7 @@ class Charts(NamedTuple):
 
 def to_html(plan: Sizing) -> str:
     by_metric = plan_wording.by_metric(plan)
-    charted = list(plan.curves.items())[:_CHARTED_METRICS]
+    charted = list(plan.curves.items())[:_CHARTED_METRICS] if charts.available() else []
     return page.render(
         "plan.html",
         plan=plan,

@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from forme_sql.design import Design, MetricFormat
 from forme_sql.output import summary, wording
-from forme_sql.output.html import cell_chart, page, tables
+from forme_sql.output.html import cell_chart, charts, page, tables
 from forme_sql.output.html.tables import EffectTable
 from forme_sql.output.html.trends import find_trends
 from forme_sql.results.analysis import Analysis
@@ -60,7 +60,7 @@ def to_html(result: Analysis) -> str:
         decisions=decisions,
         verdicts={treatment: summary.by_verdict(rows) for treatment, rows in headlines.items()},
         has_guardrails=any(row.role == "guardrail" for row in result.decisions),
-        trends=list(find_trends(result, featured)),
+        trends=list(find_trends(result, featured)) if charts.available() else [],
         has_timeline=_has_timeline(result.layout),
         voided=summary.reasons(d for d in result.decisions if d.verdict == "inconclusive"),
         notes=summary.notes(result, headlines),
@@ -93,7 +93,7 @@ def _has_timeline(layout: Design) -> bool:
 def _cells(result: Analysis, featured: set[str]) -> Iterator[CellTable]:
     overall = (cell for cell in result.cells if cell.segment is None)
     for metric, cells in summary.group_by(overall, lambda cell: cell.metric).items():
-        drawn = metric in featured and _has_timeline(result.layout)
+        drawn = metric in featured and _has_timeline(result.layout) and charts.available()
         kind = result.setup.metric(metric).format
         periods = summary.group_by(cells, lambda cell: cell.period)
         yield CellTable(

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from forme_sql.design import Metric
 from forme_sql.errors import counted
 from forme_sql.output import formats, summary, wording
-from forme_sql.output.html import forest
+from forme_sql.output.html import charts, forest
 from forme_sql.output.summary import Effect, Headline
 from forme_sql.results.analysis import Analysis
 from forme_sql.results.rows import Decision, Estimate
@@ -77,7 +77,7 @@ def add_plot(*tables: EffectTable) -> None:
                     margin=metric.margin.size * (1 if above else -1),
                     harm_is_above=above,
                 )
-    if rows:
+    if rows and charts.available():
         in_points = " pp" * (effects[0][1].format == "percent")
         ticks, strips = forest.draw(intervals, "%" if relative else in_points)
         for table in tables:

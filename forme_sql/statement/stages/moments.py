@@ -64,6 +64,7 @@ class MomentsStage(Stage):
     moments: list[MomentColumn]
     parts: int  # the rows over which each group's moments are dealt
     most_rows: int
+    around: tuple[Sql, Sql]  # what stands before and after each moment
 
 
 def centred_stage(units: str, centred: Sequence[Centred], dialect: Dialect) -> CentredStage:

@@ -15,6 +15,7 @@ from sqlglot import exp
 from forme_sql.metrics.components import MERGES, Aggregate
 from forme_sql.sources.times import TimeColumn
 from forme_sql.sql.dialects import Sql
+from forme_sql.statement.looks import FINAL
 from forme_sql.statement.stages import Selected
 from forme_sql.statement.stages.scan import ScanStage
 
@@ -71,6 +72,9 @@ def stored_scan(pieces: Pieces, stored: Stored) -> ScanStage:
     renamed: Mapping[str, str] = {pieces.scan.columns[0].name: "unit_id", "row_time": "first_time"}
     own = ["kind", "first_time", "last_time", "event_rows", *pieces.keys]
     columns = [Selected(value, name) for name, value in renamed.items()]
-    columns += [Selected(name, name) for name in (*own, *(part.name for part in pieces.parts))]
+    for name in (*own, *(part.name for part in pieces.parts)):
+        # The mark of a waiting unit has no keys, and the final look must still count the unit.
+        value = Sql(f"COALESCE({name}, {FINAL})") if name == "first_look" else name
+        columns.append(Selected(value, name))
     filters = [Sql(f"run = {stored.run}"), Sql("kind IN ('rows', 'waiting')")]
     return ScanStage(pieces.scan.name, stored.table, columns, filters)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from sqlglot import exp
 
+from forme_sql.columns import NUMBER_KINDS
 from forme_sql.sources.labels import as_label, named_periods
 from forme_sql.sources.relation import Relation, kind_of
 from forme_sql.sql.dialects import Sql
@@ -42,7 +43,7 @@ def unit_ids(sources: Sequence[Relation]) -> UnitIds:
     unmatchable: exp.Expr | None = None
     if len(columns) > 1 and (len(kinds) > 1 or None in kinds):
         ids = [_blank_as_null(exp.cast(column, "TEXT")) for column in columns]
-        if None not in kinds:
+        if None not in kinds and kinds & set(NUMBER_KINDS):
             # As text, `007` and `7.0` would miss the integer 7 without a word.
             unmatchable = exp.or_(unit_id.like("0_%"), unit_id.like("%.%"))
     elif kinds == {"float"}:

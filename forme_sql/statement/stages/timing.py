@@ -24,6 +24,7 @@ _FURTHEST_ZONE = 12 * 3_600
 class Timing:
     per_unit: list[Selected] = field(default_factory=list)
     totals: list[Selected] = field(default_factory=list)
+    doubles: list[Selected] = field(default_factory=list)  # totals that need all of their digits
     keys: list[str] = field(default_factory=list)  # what the moments are grouped by
     uncompared: Sql | None = None  # the condition that a unit's phase lacks some group
 
@@ -60,8 +61,8 @@ class Timing:
         self._total("COUNT(entry_day)", "units_entered")
         self._total("MIN(entry_day)", "first_entry_day")
         self._total("MAX(entry_day)", "last_entry_day")
-        self._total("SUM(entry_day)", "entry_days")
-        self._total("SUM(entry_day * entry_day)", "entry_days_squared")
+        for value, name in (("entry_day", "days"), ("entry_day * entry_day", "days_squared")):
+            self.doubles.append(Selected(Sql(f"COALESCE(SUM({value}), 0)"), f"entry_{name}"))
 
     def add_clocks(
         self, source: EventSource, exposures: TimeColumn, exposure: str, whole: Window

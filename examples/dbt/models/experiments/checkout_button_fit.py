@@ -1,6 +1,6 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 777507dbe677076e
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 9711bb057626055f
 # fmt: off
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 
 import forme_sql
 
@@ -46,14 +46,17 @@ EXPERIMENT = {
     'metrics': {
         'revenue_per_visit': {
             'sql': 'AVG(revenue)',
+            'role': 'primary',
+            'format': 'currency',
         },
         'click_through': {
             'sql': 'SUM(clicks) / SUM(pageviews)',
+            'format': 'percent',
         },
     },
     'sequential': True,
 }
-PARTS = ['estimates', 'checks', 'cells', 'decisions']
+PARTS = ['estimates', 'checks', 'cells', 'decisions', 'recommendations', 'daily']
 COLUMNS = {
     'part': 'TEXT',
     'experiment': 'TEXT',
@@ -104,6 +107,7 @@ COLUMNS = {
     'chance_to_win': 'DOUBLE',
     'expected_loss': 'DOUBLE',
     'guardrail': 'TEXT',
+    'action': 'TEXT',
 }
 
 
@@ -115,6 +119,8 @@ def model(dbt, session):
     run = {name: value for name, value in result.items() if not isinstance(value, dict | list)}
     run |= {'as_of': now.date(), 'written_at': now, 'forme_format': 2}
     records = [run | row | {'part': part} for part in PARTS for row in result[part]]
+    for record in records:
+        record['as_of'] = date.fromisoformat(str(record['as_of']))
     select = ', '.join(f'UNNEST(CAST(? AS {kind}[])) AS "{name}"' for name, kind in COLUMNS.items())
     values = [[record.get(name) for record in records] for name in COLUMNS]
     return session.sql(f'SELECT {select}', params=values)

@@ -1,9 +1,12 @@
-# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 06bbdfc93f5093de
+# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 5fdabdda17118d70
 version: 2
 
 models:
   - name: checkout_button_moments
     description: Counts, sums and cross-products over units, for forme_sql to fit. Not for dashboards.
+
+  - name: checkout_button_state_events
+    description: What is kept of one source's rows, so that a run reads only the new ones.
 
   - name: checkout_button_fit
     description: The rows of the models below, told apart by `part`. Read those instead.
@@ -188,6 +191,72 @@ models:
         description: The harm to expect from shipping, as a fraction of the control's value.
       - name: guardrail
         description: For a guardrail, one of passed, failed and undecided. Otherwise NULL.
+      - name: written_at
+        description: When the result was written.
+      - name: forme_format
+        description: The version of this table's layout.
+
+  - name: checkout_button_recommendations
+    description: What to do with each treatment, and why.
+    columns:
+      - name: experiment
+        description: The experiment's name.
+      - name: as_of
+        description: The date that the data runs up to, or else the day of the run in UTC.
+      - name: variant
+        description: The treatment that is compared with the control.
+      - name: action
+        description: One of ship, do_not_ship, keep_running and review.
+      - name: reason
+        description: Why, in one sentence.
+      - name: written_at
+        description: When the result was written.
+      - name: forme_format
+        description: The version of this table's layout.
+
+  - name: checkout_button_daily
+    description: The headline estimates as they stood on each date.
+    columns:
+      - name: experiment
+        description: The experiment's name.
+      - name: as_of
+        description: The date before which this row's data ends.
+      - name: metric
+        description: The metric's name.
+      - name: segment
+        description: The column that results are broken down by. NULL for all units.
+      - name: segment_value
+        description: That column's value. NULL for all units.
+      - name: variant
+        description: The treatment that is compared with the control.
+      - name: model
+        description: One of ttest, cuped, common_effect, by_period and carryover.
+      - name: term
+        description: Either effect or carryover.
+      - name: period
+        description: The period, for a model that has an effect in each. Otherwise NULL.
+      - name: scale
+        description: Either absolute, in the metric's own units, or relative, as a fraction.
+      - name: estimate
+        description: The treatment less the control. NULL, with a note, if it cannot be estimated.
+      - name: std_error
+        description: The estimate's standard error.
+      - name: df
+        description: Degrees of freedom. NULL for a normal interval.
+      - name: ci_low
+        description: The interval's lower end.
+      - name: ci_high
+        description: The interval's upper end.
+      - name: p_value
+        description: Two-sided, and always valid if the experiment is sequential.
+      - name: p_adjusted
+        description: The p-value after the experiment's correction.
+      - name: headline
+        description: Whether this is the estimate to report.
+      - name: note
+        description: Why a number is missing, or what to know about it.
+      - name: inference
+        description: Where the interval is from, either normal or permutation.
       - name: written_at
         description: When the result was written.
       - name: forme_format
