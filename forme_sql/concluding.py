@@ -10,7 +10,7 @@ from forme_sql.errors import FormeError
 from forme_sql.output.published import Result
 from forme_sql.reading.experiment import Experiment, read_experiment
 from forme_sql.reading.output import StatementOutput
-from forme_sql.recommending import recommend
+from forme_sql.recommending import Progress, recommend
 from forme_sql.results.analysis import Query, Setup, Units
 from forme_sql.results.rows import ResultRows
 from forme_sql.spec.model import Spec
@@ -40,7 +40,12 @@ def conclude(
 
 def _conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result:
     design, account = experiment.design, experiment.account
-    partial = experiment.partial or spec.timeline.ends_after(datetime.now(UTC))
+    is_running = experiment.cut_off or spec.timeline.ends_after(datetime.now(UTC))
+    partial = is_running or experiment.lacks_periods
+    progress: Progress = "running" if is_running else "incomplete" if partial else "ended"
+    # With no end to go by, each of these is a sign that more data is to come.
+    if not spec.timeline.last_end and (partial or experiment.as_of or experiment.unfinished):
+        progress = "running"
     complete = len(design.experiment_periods) == len(spec.timeline.experiment)
     name = _design_name(spec, design, complete)
     rows = _find(spec, experiment, complete, has_ended=bool(spec.timeline.end) and not partial)
@@ -69,7 +74,7 @@ def _conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result
         layout=design,
         spec_text=spec.origin.text,
         query=query,
-        recommendations=recommend(rows.decisions, metrics, partial, bool(spec.sequential)),
+        recommendations=recommend(rows.decisions, metrics, progress, bool(spec.sequential)),
         setup=Setup(metrics, spec.timeline.start, spec.timeline.end, _prior(spec)),
     )
 

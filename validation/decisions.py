@@ -1,6 +1,7 @@
 """How often a treatment passes a guardrail, or ships, when it should not."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from forme_sql.stats.analysis import analyze_moments
 from forme_sql.stats.settings import Breakdown, Settings
 from validation.runs import Table, assign, seeded
 from validation.tails import bucketed
-from validation.units import make_design, per_assigned, presence_of, treated
+from validation.units import make_design, per_assigned, pick, presence_of, treated
 
 # From what multiplies each unit's mean in each period, its values. NaN is an absent unit.
 Draw = Callable[[np.random.Generator, Array], Array]
@@ -91,7 +92,32 @@ def study(runs: int) -> list[Table]:
     draws: dict[Metric, Draw] = {metrics[name]: draw for name, draw in kinds.items()}
     for name, design in (("equal shares", _split(0.5)), ("a tenth treated", _split(0.1))):
         decided = _decide(name, design, draws, 0, runs)
-        actions = [recommend(each, metrics, False, False)[0].action for each in decided]
+        actions = [recommend(each, metrics, "ended", False)[0].action for each in decided]
         shipping.start(name)
         shipping.add_rate(np.array(actions) == "ship", high=_TARGET)
-    return [guardrails, shipping]
+    return [guardrails, shipping, _nightly(runs)]
+
+
+def _nightly(runs: int, looks: int = 14) -> Table:
+    """Skewed refunds with a tenth treated, read every night, where buckets cannot be permuted."""
+    table = Table("nightly-guardrails", ["true harm", "outcome at any look", "share of runs"], runs)
+    design, steps = _split(0.1), np.linspace(0, 4_000, looks + 1)[1:].astype(int)
+    metric = Metric("m", "lower", "guardrail", Margin(0.1, "relative"))
+    for harm, outcome in ((0.1, "passed"), (0.0, "win")):
+        rng, found = seeded(f"nightly {harm}"), np.zeros(runs, dtype=bool)
+        groups = assign(design, 4_000 * runs, rng)
+        units = per_assigned(design, _revenue(rng, 1 + harm * treated(design)[groups]))
+        for size in steps:
+            # Each run stands as a metric of its own, so that one fit serves them all.
+            rows = np.flatnonzero(np.arange(len(groups)) % 4_000 < size)
+            moments = units.take(rows).moments(groups[rows], 2, slices=rows // 4_000)
+            by_run = {str(i): pick(moments, slice(i, i + 1)) for i in range(runs)}
+            everyone_shows = presence_of(per_assigned(design, np.ones((size, 1))))
+            presence = everyone_shows.moments(np.arange(size) % 10 // 9, 2)
+            metrics = [replace(metric, name=name) for name in by_run]
+            everyone = Breakdown(None, (None,), by_run, presence)
+            decided = analyze_moments(design, metrics, [everyone], Settings(sequential=True))
+            found |= [outcome in (row.guardrail, row.verdict) for row in decided.decisions]
+        table.start(f"{harm:.0%}", "a pass of the 10% margin" if harm else "a win")
+        table.add_rate(found, high=_TARGET)
+    return table

@@ -88,7 +88,8 @@ def pair_scales(estimates: Iterable[Estimate]) -> list[Effect]:
         if relative and (
             relative.estimate is None or (absolute.std_error and not relative.std_error)
         ):
-            relative = None
+            # That the lift has no standard error says nothing of the effect that is shown.
+            rows, relative = rows if relative.estimate is None else [absolute], None
         effects.append(Effect(absolute, relative, Notes.of(*(row.note for row in rows))))
     return effects
 

@@ -16,7 +16,13 @@ from forme_sql.results.plan import Curves, Need, PastCell, PastMetric, PlannedDe
 from forme_sql.stats import notes
 from forme_sql.stats.batches import batch
 from forme_sql.stats.fitter import Fitter
-from forme_sql.stats.power import PlannedTest, clear_of_zero, correlations, unit_variances
+from forme_sql.stats.power import (
+    PlannedTest,
+    at_margin,
+    clear_of_zero,
+    correlations,
+    unit_variances,
+)
 from forme_sql.stats.rows import to_lists
 
 # A covariance needs more units than it has periods; with fewer than this many each, it is noise.
@@ -45,6 +51,7 @@ class Planner:
     test: PlannedTest
     method: Method
     role: MetricRole
+    harm: float = 0  # a guardrail's relative margin, with the sign of the lift that would reach it
 
     def plan(self, metrics: Mapping[str, Moments]) -> dict[str, MetricPlan]:
         found: dict[str, MetricPlan] = {}
@@ -56,10 +63,16 @@ class Planner:
     def _plan_alike(self, names: list[str], moments: Moments) -> Iterator[MetricPlan]:
         past = Fitter(self.candidates["ab"].design, moments)
         by_design = {
-            name: unit_variances(*candidate, moments, self.method, self.goal.scale)
+            name: unit_variances(
+                *candidate, moments, self.method, self.goal.scale, self.role != "guardrail"
+            )
             for name, candidate in self.candidates.items()
             if candidate.suits(moments.windows)
         }
+        if self.harm:
+            control, *others = (group.share for group in past.design.groups)
+            treated, plain = min(others) / (min(others) + control), by_design["ab"]
+            by_design = {n: at_margin(v, plain, treated, self.harm) for n, v in by_design.items()}
         rhos = to_lists(np.stack(correlations(moments, past.measured.cells), axis=-1))
         for s, (name, obstacle) in enumerate(zip(names, self._obstacles(past), strict=True)):
             variances = {

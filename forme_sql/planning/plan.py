@@ -27,6 +27,7 @@ from forme_sql.stats.skewness import CAPPED, check_skewness
 from forme_sql.warehouses.base import QueryOptions
 
 _MOST_REASONS = 5
+_Aim = tuple[Goal, PlannedTest, MetricRole, float]  # as `Planner` takes them
 
 
 def plan(
@@ -64,12 +65,12 @@ def plan(
         goal = goal._replace(units=goal.units or history.units)
     steady = designs["ab"].design
     tests = len(loaded.metrics) * len(steady.treatments) if loaded.correction != "none" else 1
-    alike: dict[tuple[Goal, PlannedTest, MetricRole], dict[str, Moments]] = {}
+    alike: dict[_Aim, dict[str, Moments]] = {}
     for name, moments in history.metrics.items():
         alike.setdefault(_aim(loaded, name, goal, tests), {})[name] = moments
     found: dict[str, MetricPlan] = {}
-    for (own_goal, test, role), metrics in alike.items():
-        found |= Planner(designs, own_goal, test, loaded.method, role).plan(metrics)
+    for (own_goal, test, role, harm), metrics in alike.items():
+        found |= Planner(designs, own_goal, test, loaded.method, role, harm).plan(metrics)
     by_metric = [found[name] for name in history.metrics]
     if not (planned := [each.needs for each in by_metric if each.needs[0].units]):
         reasons = (
@@ -108,26 +109,33 @@ def plan(
     )
 
 
-def _aim(spec: Spec, name: str, goal: Goal, tests: int) -> tuple[Goal, PlannedTest, MetricRole]:
+def _aim(spec: Spec, name: str, goal: Goal, tests: int) -> _Aim:
     """What one metric is planned for, where `correction` divides alpha among so many `tests`.
 
     A harmless treatment passes a margin as often as an effect of that size would be detected.
     """
-    metric = spec.metrics[name].named(name)
+    metric, harm = spec.metrics[name].named(name), 0.0
     if metric.margin:
         size, scale = metric.margin
         goal, tests = goal._replace(scale=scale, mde=None if goal.mde is None else size), 1
+        if scale == "relative" and goal.mde:
+            harm = size if metric.better == "lower" else -size
     elif metric.role == "primary":
         tests = max(tests, sum(each.role == "primary" for each in spec.metrics.values()))
     alpha = spec.alpha / tests / (2 if spec.sequential == "hybrid" else 1)
     test = PlannedTest(alpha, spec.sequential is True, spec.planned_units or PLANNED_UNITS)
-    return goal, test, metric.role
+    return goal, test, metric.role, harm
 
 
 def _roles(spec: Spec, needs: list[Need], unknown: Unknown) -> Iterator[str]:
     """`needs` are those of the recommended design."""
     if (primaries := sum(need.role == "primary" for need in needs)) > 1:
         yield f"Alpha is divided among the {primaries} primary metrics, to be on the safe side."
+    if unplanned := [need.metric for need in needs if need.role != "secondary" and not need.units]:
+        yield (
+            f"The answer leaves out {formats.listing(unplanned)}, which could not be planned and "
+            "may keep the treatment from shipping."
+        )
     guardrails = [need for need in needs if need.role == "guardrail"]
     for need in guardrails:
         metric = spec.metrics[need.metric].named(need.metric)

@@ -163,7 +163,7 @@ def exclusion_checks(layout: Layout, account: Account, rows: int) -> list[Findin
     add(
         "missing_units",
         excluded["missing_unit"],
-        rows,
+        rows + left_out["before_exposure"],
         f"row with no {next(iter(layout.sources.values())).unit!r}",
         "If that id is set only later, as on signing in, the variant may decide who has one. Name "
         "the id that was randomized as `unit`, or filter the rows with `where`.",

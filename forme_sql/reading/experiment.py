@@ -33,7 +33,8 @@ class Experiment:
     units_by_group: dict[str, int]
     unfinished: dict[str, int]
     as_of: date | None
-    partial: bool
+    cut_off: bool  # its data ends before it does
+    lacks_periods: bool  # the last periods have no rows
     findings: list[Finding]
 
 
@@ -76,6 +77,7 @@ def read_experiment(output: StatementOutput) -> Experiment:
         message = f"No unit has a row in {quote_list(empty)}. Check `periods` against the data."
         findings.append(Finding("empty_period", Severity.NOTABLE, message))
     cut_off = output.as_of is not None and timeline.ends_after(timeline.start_of(output.as_of))
+    cut_off |= "has_ended" in output.columns and not output.columns.counts("has_ended").all()
     return Experiment(
         design=design,
         breakdowns=breakdowns,
@@ -83,7 +85,8 @@ def read_experiment(output: StatementOutput) -> Experiment:
         units_by_group=by_group,
         unfinished=count_unfinished(breakdowns[0]),
         as_of=output.as_of,
-        partial=cut_off or filled < len(timeline.periods),
+        cut_off=cut_off,
+        lacks_periods=filled < len(timeline.periods),
         findings=findings + _segment_checks(breakdowns[1:]),
     )
 

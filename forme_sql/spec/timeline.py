@@ -36,12 +36,17 @@ class Timeline:
     def has_lookback(self) -> bool:
         return any(period.span and period.span.from_exposure for period in self.periods)
 
+    @property
+    def last_end(self) -> datetime | None:
+        """That of the last period, which may be a wash-out."""
+        return self.periods[-1].end or self.end
+
     def start_of(self, day: date) -> datetime:
         return datetime.combine(day, time(), ZoneInfo(self.zone))
 
     def ends_after(self, moment: datetime) -> bool:
         """Whether it is still running then. With a start and no end it is; with no dates, not."""
-        end = self.periods[-1].end or self.end
+        end = self.last_end
         return moment < end if end else self.start is not None
 
     def last_entry(self, as_of: date | None) -> datetime | None:

@@ -56,7 +56,7 @@ def plan_looks(timeline: Timeline, as_of: date | None, is_kept: bool) -> Looks:
             "Daily results need the experiment's first day. Add `start`, or dates to `periods`."
         )
     ends = [as_of] if as_of else []
-    if end := timeline.periods[-1].end or timeline.end:
+    if end := timeline.last_end:
         ends.append((end - timedelta(microseconds=1)).date() + timedelta(days=1))
     if not is_kept:
         ends.append(datetime.now(ZoneInfo(timeline.zone)).date())

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 
 from sqlglot import exp
 
 from forme_sql.sources.relation import Sources
-from forme_sql.sources.times import TimeColumn
+from forme_sql.sources.times import Axis, TimeColumn
 from forme_sql.sql.dialects import Sql
 from forme_sql.statement.clocks import Clocks
 from forme_sql.statement.labels import plan_labels
@@ -263,6 +263,14 @@ class StagePlanner:
             "forme_breakdowns", units, count, Sql(pattern) if self.has_patterns else None
         )
 
+    def _has_ended(self) -> list[Selected]:
+        """Moments may be fitted long after they were taken, so they say if that was at the end."""
+        end, utc = self.layout.timeline.last_end, Axis("UTC", whole_days=False)
+        if end is None or end <= datetime.now(UTC):
+            return []
+        ended = exp.case().when(utc.now(self.dialect) >= utc.place(end), "1").else_("0")
+        return [Selected(self.dialect.sql(ended), "has_ended")]
+
     def _moments(self, earlier: list[Stage]) -> MomentsStage:
         layout, dialect = self.layout, self.dialect
         parts = parts_needed(layout, dialect.max_stored_columns)
@@ -291,6 +299,7 @@ class StagePlanner:
                 Selected(dialect.text(layout.written_in.name), "expression_dialect"),
                 Selected(dialect.sql(as_of), "as_of"),
                 Selected(Sql(pattern.format(exact(DIGITS_CHECK, dialect))), "digits_check"),
+                *self._has_ended(),
                 *(Selected(1, f"covariate_{n}_is_category") for n in sorted(layout.categories)),
             ],
             keys=[

@@ -109,8 +109,12 @@ def analyze_moments(
         each.metric.name: each for each in _analyze_overall(design, metrics, everyone, settings)
     }
     overall = {metric.name: found[metric.name] for metric in metrics}
-    _correct([each.estimates for each in overall.values()], settings)
+    # Two families, so that a further secondary metric cannot cost a primary one its win.
     primaries = [each.estimates for each in overall.values() if each.metric.role == "primary"]
+    _correct(
+        [each.estimates for each in overall.values() if each.metric.role != "primary"], settings
+    )
+    _correct(primaries, settings)
     for treatment in design.treatments if len(primaries) > 1 else ():
         _correct(primaries, replace(settings, correction="holm"), treatment)
 
@@ -154,11 +158,17 @@ def _analyze_overall(
         for s in np.flatnonzero(permuted).tolist():
             skewness[s] = skewness[s]._replace(finding=skewness[s].if_permuted)
         units_used = check_units_used(fitter, names, len(metrics), everyone.presence)
+        # An absolute margin is for one period, so the data must not turn its model into a total.
+        for name, each in zip(names, found, strict=True):
+            if (margin := by_name[name].margin) and margin.scale == "absolute":
+                each.unsteady.clear()
         choices = [
             {t: choose_model(fitter.models, each, t, settings.model) for t in design.treatments}
             for each in found
         ]
-        estimates = estimate_rows(fitter, subjects, choices, settings, permuted)
+        may_widen = settings.inference != "normal" and settings.method != "paper"
+        lopsided = np.array([each.is_lopsided and may_widen for each in skewness]) & ~permuted
+        estimates = estimate_rows(fitter, subjects, choices, settings, permuted, lopsided)
         cells = cell_rows(fitter, subjects)
         gains = advice.stratified_gain(fitter, [c[design.treatments[0]].model for c in choices])
         headlines = {choice.model for each in choices for choice in each.values()}
@@ -219,7 +229,7 @@ def _decide(
         metric.role,
         treated,
         *posterior(metric, [] if voiding else headline, settings.prior, settings.alpha),
-        judge_guardrail(metric, headline if is_spared else []),
+        judge_guardrail(metric, headline if is_spared else [], control),
     )
 
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from forme_sql.design import Metric
 from forme_sql.results.rows import Estimate, Guardrail
+from forme_sql.stats.gls import CLEAR_OF_ZERO
 
 # With fewer degrees of freedom, a t interval is visibly wider than a normal one.
 _MANY_DEGREES = 100
@@ -22,7 +23,9 @@ def _gains(metric: Metric, row: Estimate) -> tuple[float, float]:
     return (low, high) if metric.better == "higher" else (-high, -low)
 
 
-def judge_guardrail(metric: Metric, headline: Sequence[Estimate]) -> Guardrail | None:
+def judge_guardrail(
+    metric: Metric, headline: Sequence[Estimate], control: float | None
+) -> Guardrail | None:
     """The test of non-inferiority. Where each period has an effect of its own, all must agree.
 
     With a margin of 2% and lower being better, the interval [-2.4%, +1.0%] has passed, and
@@ -30,21 +33,36 @@ def judge_guardrail(metric: Metric, headline: Sequence[Estimate]) -> Guardrail |
     """
     if metric.margin is None:
         return None
-    ends = [_gains(metric, row) for row in headline if row.scale == metric.margin.scale]
-    if ends and all(worst > -metric.margin.size for worst, _ in ends):
+    rooms = _rooms(metric, headline, control)
+    if rooms and all(least > 0 for least, _ in rooms):
         return "passed"
-    if ends and all(best < -metric.margin.size for _, best in ends):
-        return "failed"
-    return "undecided"
+    return "failed" if rooms and all(most < 0 for _, most in rooms) else "undecided"
 
 
 def room_in_margin(metric: Metric, headline: Sequence[Estimate], control: float | None) -> float:
     """How much more harm, in the metric's own units, would undo a pass. Infinite with no pass."""
-    if metric.margin is None or judge_guardrail(metric, headline) != "passed":
+    if judge_guardrail(metric, headline, control) != "passed":
         return math.inf
-    size, scale = metric.margin
-    room = min(_gains(metric, row)[0] for row in headline if row.scale == scale) + size
-    return room * abs(control or 0) if scale == "relative" else room
+    return min(least for least, _ in _rooms(metric, headline, control))
+
+
+def _rooms(
+    metric: Metric, headline: Sequence[Estimate], control: float | None
+) -> list[tuple[float, float]]:
+    """For each effect, the least and the most that it may be short of the margin, in own units."""
+    assert metric.margin
+    (size, scale), level, rooms = metric.margin, abs(control or 0), []
+    for absolute, relative in zip(headline[::2], headline[1::2], strict=True):
+        worst, best = _gains(metric, absolute)
+        if scale == "absolute":
+            rooms.append((worst + size, best + size))
+        elif relative.p_value is not None and level:
+            worst, best = _gains(metric, relative)
+            rooms.append(((worst + size) * level, (best + size) * level))
+        else:
+            # With no lift, the control is anywhere from zero to a few standard errors above it.
+            rooms.append((worst, best + size * (level + CLEAR_OF_ZERO * (absolute.std_error or 0))))
+    return rooms
 
 
 def posterior(

@@ -13,7 +13,7 @@ from forme_sql.design import Correction
 from forme_sql.formula import Array
 from forme_sql.stats.cells import Cells
 from forme_sql.stats.gls import Fit, Quotient, Regression
-from forme_sql.stats.linalg import apply, diagonal, invert
+from forme_sql.stats.linalg import Mask, apply, diagonal, invert
 
 # With no `planned_units`, a sequential interval is tightest at about this many. The number is
 # fixed beforehand, so that no outcome can tune it. The mixture's prior is worth an eighth of it.
@@ -35,6 +35,7 @@ def infer(
     progress: Array | None = None,
     null_quantiles: Array | None = None,
     tests: int = 1,
+    lopsided: Mask | None = None,
 ) -> Intervals:
     """Two-sided intervals. An end that the data does not bound is infinite.
 
@@ -42,6 +43,8 @@ def infer(
         progress: (S,), each slice's units over those planned. It makes intervals always valid.
         null_quantiles: (S, E, Z). Where they are not NaN, they stand in for the t distribution.
         tests: How many tests share alpha equally, of which this is one.
+        lopsided: (S,), the skewed slices that have no `null_quantiles`. A small group that drew no
+            large value understates its spread, so these take the pooled variance if it is larger.
 
     A lift shares the absolute effect's test.
     """
@@ -50,7 +53,10 @@ def infer(
     if (lift := fit.quotient) is not None:
         effects, variances, pooled = lift.effect, lift.effect_variance, lift.pooled_variance
     errors = np.sqrt(variances)
-    tail = special.stdtr(fit.df, -np.abs(effects) / errors)
+    widening = np.ones_like(errors)
+    if lopsided is not None:
+        widening[lopsided] = np.sqrt(np.fmax(pooled / variances, 1))[lopsided]
+    tail = special.stdtr(fit.df, -np.abs(effects) / (errors * widening))
     if progress is None:
         p_values, critical_tail = 2 * tail, np.asarray(alpha / 2)
     else:
@@ -60,7 +66,7 @@ def infer(
         p_values = np.sqrt(1 + gain) * np.exp(-exponent)
         critical_tail = special.ndtr(-sequential_z(alpha, progress[:, None]))
     # How many standard errors the interval reaches below the estimate, and above it.
-    down = np.abs(special.stdtrit(fit.df, critical_tail))
+    down = np.abs(special.stdtrit(fit.df, critical_tail)) * widening
     up, z = down.copy(), -special.ndtri(alpha / 2)
     if null_quantiles is not None:
         for at in map(tuple, np.argwhere(np.isfinite(null_quantiles[..., 0] + tail))):

@@ -57,11 +57,17 @@ class PlannedTest:
 
 @np.errstate(all="ignore")
 def unit_variances(
-    design: Design, name: ModelName, history: Moments, method: Method, scale: Scale
+    design: Design,
+    name: ModelName,
+    history: Moments,
+    method: Method,
+    scale: Scale,
+    per_period: bool = True,
 ) -> Array:
     """(S,): units × the variance of the least certain treatment.
 
-    An absolute effect is that in one period, also for a model of all periods as one.
+    An absolute effect is that in one period, also for a model of all periods as one, unless
+    `per_period` is false.
     """
     groups = len(design.groups)
     copies: dict[str, Any] = {
@@ -84,9 +90,20 @@ def unit_variances(
     regression = Regression(planned, loadings, method == "paper", reference)
     fit = regression.on(scale)
     variances: Array = fit.variances[:, [term.kind == "effect" for term in model.terms]].max(axis=1)
-    if scale == "absolute" and name in ("ttest", "cuped"):
+    if per_period and scale == "absolute" and name in ("ttest", "cuped"):
         variances /= _stretch(history, fitter.measured.cells) ** 2
     return variances * _MANY_UNITS
+
+
+def at_margin(variance: Array, plain: Array, treated: float, margin: float) -> Array:
+    """The variance of T - (1 + margin) C, which a guardrail's relative margin is tested by.
+
+    Args:
+        variance: That of the lift.
+        plain: That of a plain A/B test's lift. No design makes the overall level surer than there.
+        treated: The treatment's share of its own and the control's units.
+    """
+    return variance * (1 + margin * treated) ** 2 + plain * margin**2 * treated * (1 - treated)
 
 
 def _stretch(history: Moments, cells: Cells) -> Array:

@@ -138,7 +138,7 @@ def _units_used(
     if finding.severity > Severity.NONE:
         return finding
     if of_the_active < _FEW_OF_THE_ACTIVE:
-        why = "it skips those whose values are all NULL"
+        why = "it skips those that have rows but no value for it"
     elif of_all < _FEW_OF_ALL:
         why = "it skips those with no row"
     else:

@@ -40,10 +40,12 @@ def estimate_rows(
     choices: Sequence[Choices],
     settings: Settings,
     permuted: Mask | None = None,
+    lopsided: Mask | None = None,
 ) -> list[list[Estimate]]:
     """Each slice's rows. They come in pairs: an absolute effect, and then the same as a lift.
 
-    `permuted` marks the slices whose intervals come from permuted buckets.
+    `permuted` marks the slices whose intervals come from permuted buckets, and `lopsided` those
+    that are too skewed for a plain t interval and cannot be permuted.
     """
     permuted = np.zeros(len(subjects), dtype=bool) if permuted is None else permuted
     inferences = np.where(permuted, "permutation", "normal").tolist()
@@ -51,7 +53,7 @@ def estimate_rows(
     lost, lost_digits = fitter.measured.resolution.lost, notes.lost_digits(fitter)
     for name, model in fitter.models.items():
         quantiles = null_quantiles(fitter, name, permuted) if permuted.any() else None
-        figures = [_figures(fitter, name, scale, settings, quantiles) for scale in SCALES]
+        figures = [_figures(fitter, name, scale, settings, quantiles, lopsided) for scale in SCALES]
         fit_notes = notes.fit_notes(fitter, name)
         moved = np.array(model.windows)[model.loadings.any(axis=(0, 2))]
         spoilt = lost[:, moved].sum(axis=-1).tolist()
@@ -95,7 +97,12 @@ def estimate_rows(
 
 
 def _figures(
-    fitter: Fitter, name: ModelName, scale: Scale, settings: Settings, quantiles: Array | None
+    fitter: Fitter,
+    name: ModelName,
+    scale: Scale,
+    settings: Settings,
+    quantiles: Array | None,
+    lopsided: Mask | None,
 ) -> Any:
     fit = fitter.fit(name, scale)
     progress = fitter.measured.cells.units.sum(axis=1) / (settings.planned_units or PLANNED_UNITS)
@@ -105,6 +112,7 @@ def _figures(
         progress if settings.sequential else None,
         quantiles,
         1 + settings.halves_alpha,
+        lopsided,
     )
     columns = fit.estimates, np.sqrt(fit.variances), fit.df, *intervals
     return to_lists(np.stack(columns, axis=-1))

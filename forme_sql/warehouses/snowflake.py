@@ -102,6 +102,13 @@ class Snowflake(Driver):
                 return False
             raise
 
+    def execute(self, statement: str) -> None:
+        # DDL commits by itself, and would end a transaction that stood around it.
+        if statement.startswith(("CREATE", "DROP")):
+            self.run(statement)
+        else:
+            super().execute(statement)
+
     def _execute(self, statement: str) -> Rows:
         return self.run(statement)
 

@@ -1,7 +1,9 @@
 """Roles, guardrails, chances and recommendations, against closed forms."""
 
 import re
+from datetime import UTC, datetime
 from pathlib import Path
+from unittest.mock import patch
 
 import duckdb
 import numpy as np
@@ -20,6 +22,7 @@ from tests.planning.histories import exact_history, history_spec
 SIZE, LEVEL, SPREAD = 1_000, 100.0, 10.0
 ERROR = SPREAD * (2 / SIZE) ** 0.5  # of a difference: 0.447, so an interval reaches 0.877
 PRIMARY, GUARDRAIL = {"role": "primary"}, {"role": "guardrail", "margin": "2%"}
+WEEKS = [("first", "09", 16), ("second", 16, 23)]
 RUNNING = {"start": "2026-03-09"}
 
 
@@ -81,6 +84,70 @@ def test_the_recommendation(primary, guardrail, keys, action):
 def test_an_as_of_date_before_the_end_never_ships():
     spec, events = experiment({"a": (3, PRIMARY)}, end="2026-03-20", **RUNNING)
     assert analyze(spec, events, as_of="2026-03-15").recommendations[0].action == "keep_running"
+
+
+def test_with_no_end_an_as_of_date_is_a_look_before_the_end():
+    spec, events = experiment({"a": (3, PRIMARY)})
+    assert analyze(spec, events, as_of="2026-03-15").recommendations[0].action == "keep_running"
+
+
+def test_moments_from_before_the_end_never_ship_however_late_they_are_fitted(duck):
+    spec, events = experiment({"a": (3, PRIMARY)}, end="2999-01-01", **RUNNING)
+    duck.register("events", events)
+    moments = duck.sql(forme_sql.to_sql(spec, connection=duck)).df()
+    with patch("forme_sql.concluding.datetime") as clock:
+        clock.now.return_value = datetime(3000, 1, 1, tzinfo=UTC)
+        assert forme_sql.fit(spec, moments).recommendations[0].action == "keep_running"
+        assert forme_sql.fit(spec, moments.assign(has_ended=1)).recommendations[0].action == "ship"
+
+
+def test_an_end_that_has_passed_with_an_empty_last_period_asks_for_a_review():
+    weeks = [{"name": n, "start": f"2026-03-{s}", "end": f"2026-03-{e}"} for n, s, e in WEEKS]
+    assert run({"a": (3, PRIMARY)}, periods=weeks).recommendations[0].action == "review"
+
+
+def test_under_a_correction_secondary_metrics_cost_a_primary_one_nothing():
+    result = run({"a": (1, PRIMARY)} | {f"s{i}": (0, {}) for i in range(5)}, correction="holm")
+    assert result.recommendations[0].action == "ship"
+
+
+@pytest.mark.parametrize(
+    ("control", "treated", "outcome"), [(8, 800, "failed"), (8, 9, "undecided")]
+)
+def test_a_relative_margin_is_judged_where_the_control_is_too_rare_for_a_lift(
+    control, treated, outcome
+):
+    groups, crashes = np.resize(["C", "T"], 20_000), np.full(20_000, np.nan)
+    crashes[: 2 * control : 2] = crashes[1 : 2 * treated : 2] = 1
+    keys = {"sql": "COUNT(*) / UNITS()", "better": "lower", "role": "guardrail", "margin": "10%"}
+    assert shop.run(groups, crashes, {"m": keys}).decisions[0].guardrail == outcome
+
+
+def test_an_absolute_margin_stays_one_periods_when_the_harm_fades():
+    groups = np.resize(["CCCC", "TTTT"], 20_000)
+    noise = np.random.default_rng(0).normal(10, 1, (len(groups), 4))
+    values = noise - shop.treated(groups) * [0.3, 0.2, 0.15, 0.1]
+    keys = {"sql": shop.PER_UNIT, "role": "guardrail", "margin": 0.5}
+    plain, guarded = shop.run(groups, values, {"p": shop.PER_UNIT, "g": keys}).decisions
+    assert (plain.model, guarded.model, guarded.guardrail) == ("ttest", "common_effect", "passed")
+
+
+def test_a_sequential_test_of_a_skewed_metric_takes_the_pooled_variance_if_it_is_larger():
+    groups = np.array(["C"] * 900 + ["T"] * 100)
+    shares = {"C": {"variants": "C", "share": 0.9}, "T": {"variants": "T"}}
+    values = np.random.default_rng(8).lognormal(0, 2, len(groups))
+    plain, widened = (
+        shop.headline(
+            shop.run(groups, values, groups=shares, sequential=True, inference=way), "absolute"
+        )
+        for way in ("normal", "auto")
+    )
+    welch, pooled = (
+        stats.ttest_ind(values[900:], values[:900], equal_var=each).statistic
+        for each in (False, True)
+    )
+    widths = [row.ci_high - row.ci_low for row in (plain, widened)]
+    assert widths[1] / widths[0] == pytest.approx(welch / pooled)
 
 
 def test_one_primary_loss_outweighs_a_win():
@@ -223,7 +290,13 @@ def test_a_plan_sizes_for_guardrails_and_shared_alpha():
         return 4 * 9 * ((stats.norm.isf(alpha / 2) + stats.norm.ppf(0.8)) / effect) ** 2
 
     found = [pick(plan.designs, metric=name, design="ab").units for name in roles]
-    expected = [(0.5, 0.025), (0.5, 0.025), (0.2, 0.05), (0.1, 0.05), (0.05, 0.05)]
+    expected = [
+        (0.5, 0.025),
+        (0.5, 0.025),
+        (0.2 / ((1 + 0.98**2) / 2) ** 0.5, 0.05),
+        (0.1, 0.05),
+        (0.05, 0.05),
+    ]
     assert found == pytest.approx([needed(*each) for each in expected], abs=1)
     # The secondary metric needs the most, and sizes nothing.
     assert f"<h2>{found[3]:,} units</h2>" in plan.to_html().split("<section")[0]

@@ -17,7 +17,7 @@ from tests.rigs import engines, servers
 # Points the conformance suite at a real account, in place of the rigs.
 ACCOUNT = os.environ.get("FORME_TEST_CONNECT")
 # These take long to start, so one process runs all the tests of each.
-SLOW_TO_START = ("spark", "zetasql")
+SLOW_TO_START = ("spark", "zetasql", "shop", "on_snowflake")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -21,7 +21,7 @@ def read(duck):
 
 @pytest.fixture(autouse=True)
 def no_pause():
-    with patch("forme_sql.warehouses.result_tables.random.uniform", return_value=0):
+    with patch("forme_sql.warehouses.failures.random.uniform", return_value=0):
         yield
 
 
