@@ -10,23 +10,30 @@ import click
 
 from benchmarks.files import files
 from benchmarks.floor import buckets, floor, python_side, splits, start_up
-from benchmarks.growth import memory, spark, tenfold
+from benchmarks.growth import memory, tenfold
+from benchmarks.nightly import daily, nightly
+from benchmarks.ordinary import ordinary, postgres, spark
 from benchmarks.peers import lme4, tea_tasting
-from benchmarks.shop import adjustments, sources
+from benchmarks.shop import adjustments, sources, ten_sources
 
 ALL = (
+    ordinary,
     floor,
+    nightly,
+    daily,
     buckets,
     sources,
     adjustments,
     lme4,
     tea_tasting,
     tenfold,
+    ten_sources,
     python_side,
     splits,
     files,
     start_up,
     memory,
+    postgres,
     spark,
 )
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}

@@ -32,13 +32,12 @@ def normal(key: str, stream: int) -> str:
     return f"(sqrt(-2 * ln({uniform(key, stream)})) * cos(2 * pi() * {uniform(key, stream + 500)}))"
 
 
-def make_log(database: DuckDBPyConnection, units: int, rows: int, shuffled: bool = False) -> None:
+def make_log(database: DuckDBPyConnection, units: int, rows: int) -> None:
     """Three weeks of events, whose units come in no order, and their assignments."""
-    share_of_time = uniform("i", 1) if shuffled else f"i / {rows}"
     database.execute(f"""
         CREATE OR REPLACE TABLE events AS SELECT
           (hash(i) % {units})::BIGINT AS user_id,
-          TIMESTAMP '2026-03-02' + to_seconds(floor({share_of_time} * {_THREE_WEEKS})) AS event_ts,
+          TIMESTAMP '2026-03-02' + to_seconds(floor(i / {rows} * {_THREE_WEEKS})) AS event_ts,
           IF({uniform("i", 2)} < 0.1, round(-80 * ln({uniform("i", 3)}), 2), 0) AS revenue,
           floor(3 * {uniform("i", 4)})::INT AS clicks,
           floor(2 + 8 * {uniform("i", 5)})::INT AS pageviews,

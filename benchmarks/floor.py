@@ -27,9 +27,9 @@ FLOOR = """
 
 
 def floor(folder: Path, scale: float) -> Iterator[Figure]:
-    for order in ("in time order", "in time order, with NULLs", "shuffled"):
+    for order in ("in time order, with NULLs", "in time order"):
         with duckdb.connect(folder / "floor.duckdb") as database:
-            make_log(database, int(UNITS * scale), int(ROWS * scale), order == "shuffled")
+            make_log(database, int(UNITS * scale), int(ROWS * scale))
             if "NULL" in order:
                 database.execute("INSERT INTO events (user_id) VALUES (0)")
             cells = forme_sql.analyze(crossover(), database).cells

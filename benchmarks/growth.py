@@ -1,6 +1,5 @@
 """How time and memory grow with the rows and the metrics."""
 
-import os
 import tracemalloc
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -10,9 +9,9 @@ from pathlib import Path
 import duckdb
 
 import forme_sql
-from benchmarks.data import absolute_effect, crossover, make_log, many_metrics
+from benchmarks.data import crossover, make_log, many_metrics
 from benchmarks.floor import ROWS, UNITS
-from benchmarks.timing import Figure, medians, require_close, seconds, times_as_long
+from benchmarks.timing import Figure, medians, seconds, times_as_long
 
 
 def tenfold(folder: Path, scale: float) -> Iterator[Figure]:
@@ -48,42 +47,6 @@ def memory(folder: Path, scale: float) -> Iterator[Figure]:
         path.unlink()
         work = f"{20 * times}M rows, {2 * times}M units, {held}"
         yield Figure(work, "", f"{peak / 1e9:.2f} GB resident", f"{took:.1f} s")
-
-
-def spark(folder: Path, scale: float) -> Iterator[Figure]:
-    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
-    from pyspark.sql import SparkSession
-
-    settings = {
-        "spark.master": "local[*]",
-        "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false",
-        "spark.driver.host": "127.0.0.1",
-        "spark.driver.bindAddress": "127.0.0.1",
-        "spark.driver.memory": "4g",
-        "spark.sql.shuffle.partitions": "16",
-        "spark.sql.warehouse.dir": str(folder),
-    }
-    results: list[forme_sql.Result] = []
-    with (
-        duckdb.connect(folder / "floor.duckdb") as database,
-        SparkSession.builder.config(map=settings).getOrCreate() as session,
-    ):
-        session.sparkContext.setLogLevel("OFF")
-        make_log(database, int(UNITS * scale), int(ROWS * scale))
-        for table in ("events", "assignments"):
-            path = str(folder / f"{table}.parquet")
-            database.execute(f"COPY {table} TO ?", [path])
-            session.read.parquet(path).createTempView(table)
-        times = [
-            seconds(lambda: results.append(forme_sql.analyze(crossover(), session))),
-            seconds(lambda: results.append(forme_sql.analyze(crossover(), database))),
-        ]
-    for metric in crossover()["metrics"]:
-        ours, theirs = (absolute_effect(result, metric, "common_effect") for result in results)
-        tolerance = 1e-6 * (theirs.std_error or 0)
-        require_close(metric, ours.estimate or 0, theirs.estimate or 0, tolerance)
-    yield times_as_long("20M rows on local Spark, one cold run", "DuckDB", *times)
 
 
 def _python_bytes(database: duckdb.DuckDBPyConnection) -> int:

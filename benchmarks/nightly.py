@@ -14,17 +14,17 @@ from sqlglot import exp
 import forme_sql
 from benchmarks.data import Spec, absolute_effect, uniform
 from benchmarks.ordinary import EXPERIMENT
+from benchmarks.timing import Figure, medians, require_close, seconds, times_as_long
 from forme_sql.warehouses.base import QueryOptions, Rows
 from forme_sql.warehouses.duckdb import DuckDB
-from benchmarks.timing import Figure, medians, require_close, seconds, times_as_long
 
-USERS, ROWS_A_UNIT, START = 400_000, 100, date(2026, 3, 2)
+ROWS, START = 30_000_000, date(2026, 3, 2)
 TEST: Spec = EXPERIMENT | {"periods": [], "start": START, "end": "2026-03-30", "lookback": "28d"}
 
 
 def make_tables(database: duckdb.DuckDBPyConnection, scale: float, rows_a_unit: int) -> None:
     """Eight weeks of events. Half of the users enter the experiment, evenly over the last four."""
-    users = int(USERS * scale)
+    users = int(ROWS * scale) // max(rows_a_unit, 100)
     rows = users * rows_a_unit
     database.execute(f"""
         CREATE TABLE events AS SELECT
@@ -45,17 +45,24 @@ def make_tables(database: duckdb.DuckDBPyConnection, scale: float, rows_a_unit: 
 
 
 def nightly(folder: Path, scale: float) -> Iterator[Figure]:
-    before, tonight = folder / "night_27.duckdb", folder / "night_28.duckdb"
+    for rows_a_unit in (100, 1_000):
+        yield from _night_28(folder, scale, rows_a_unit)
+
+
+def _night_28(folder: Path, scale: float, rows_a_unit: int) -> Iterator[Figure]:
+    before, tonight = folder / f"night_27_{rows_a_unit}.duckdb", folder / "night_28.duckdb"
     with duckdb.connect(before) as database:
-        make_tables(database, scale, ROWS_A_UNIT)
+        make_tables(database, scale, rows_a_unit)
         database.execute("ALTER TABLE exposures RENAME TO all_exposures")
+        earlier = []
         # The last nights are run in turn, so that the state is as a nightly job leaves it.
         for night in (26, 27, 28):
             day = START + timedelta(days=night)
             known = f"FROM all_exposures WHERE exposed_at < '{day}'"
             database.execute(f"CREATE OR REPLACE TABLE exposures AS {known}")
             if night < 28:
-                forme_sql.analyze(TEST, database, as_of=day, state="state")
+                run = partial(forme_sql.analyze, TEST, database, as_of=day, state="state")
+                earlier.append(seconds(run))
     times = []
     for _ in range(3):
         shutil.copy(before, tonight)
@@ -66,8 +73,10 @@ def nightly(folder: Path, scale: float) -> Iterator[Figure]:
             kept = run(state="state")
     ours, theirs = (absolute_effect(each, "revenue", "cuped").estimate for each in (kept, full))
     require_close("revenue", ours or 0, theirs or 1, 1e-9)
-    work = f"night 28 with `--state`, {ROWS_A_UNIT} rows a unit"
-    yield times_as_long(work, "a full run", *map(statistics.median, zip(*times, strict=True)))
+    work = f"night 28 with `--state`, {rows_a_unit:,} rows a unit"
+    night_28, in_full = map(statistics.median, zip(*times, strict=True))
+    yield times_as_long(work, "a full run", night_28, in_full)
+    yield times_as_long("building that state from nothing", "a full run", earlier[0], in_full)
     yield _rows_read(before, work, day)
 
 
@@ -96,7 +105,7 @@ class _Counting(DuckDB):
 
 
 def daily(folder: Path, scale: float) -> Iterator[Figure]:
-    for rows_a_unit in (ROWS_A_UNIT, 10):
+    for rows_a_unit in (100, 10):
         with duckdb.connect(folder / f"daily_{rows_a_unit}.duckdb") as database:
             make_tables(database, scale, rows_a_unit)
             times = medians(
@@ -104,4 +113,6 @@ def daily(folder: Path, scale: float) -> Iterator[Figure]:
                 lambda: forme_sql.analyze(TEST, database),
                 runs=3,
             )
-        yield times_as_long(f"28 dates with `--daily`, {rows_a_unit} rows a unit", "one analysis", *times)
+        yield times_as_long(
+            f"28 dates with `--daily`, {rows_a_unit} rows a unit", "one analysis", *times
+        )

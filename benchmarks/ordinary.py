@@ -8,6 +8,7 @@ import duckdb
 
 import forme_sql
 from benchmarks.data import FIVE_METRICS, Spec, uniform
+from benchmarks.servers import start_postgres, start_spark
 from benchmarks.timing import Figure, medians, require_close, times_as_long
 
 USERS, ENROLLED, ROWS = 5_000_000, 1_000_000, 10_000_000
@@ -73,7 +74,9 @@ def _against_floor(
     cell = next(c for c in result.cells if (c.metric, c.variant) == ("revenue", "new"))
     total = (cell.value or 0) * result.units.by_group["new"]
     require_close("revenue", total, revenue, 1e-9 * revenue)
-    times = medians(lambda: forme_sql.analyze(EXPERIMENT, connection), lambda: run(FLOOR), runs=runs)
+    times = medians(
+        lambda: forme_sql.analyze(EXPERIMENT, connection), lambda: run(FLOOR), runs=runs
+    )
     yield times_as_long(f"{WORK}, on {where}", "the floor", *times)
 
 
@@ -85,8 +88,6 @@ def ordinary(folder: Path, scale: float) -> Iterator[Figure]:
 
 def postgres(folder: Path, scale: float) -> Iterator[Figure]:
     import psycopg
-
-    from benchmarks.servers import start_postgres
 
     columns = {
         "events": "user_id TEXT, event_ts TIMESTAMP, revenue FLOAT8, clicks INT, pageviews INT, "
@@ -109,8 +110,6 @@ def postgres(folder: Path, scale: float) -> Iterator[Figure]:
 
 
 def spark(folder: Path, scale: float) -> Iterator[Figure]:
-    from benchmarks.servers import start_spark
-
     with start_spark(folder) as session:
         with duckdb.connect() as database:
             make_tables(database, scale)

@@ -82,3 +82,16 @@ def adjustments(folder: Path, scale: float) -> Iterator[Figure]:
         for work, metrics in pairs.items():
             runs = (partial(forme_sql.analyze, experiment({"m": m}), database) for m in metrics)
             yield times_as_long(work, "the plain mean", *medians(*runs))
+
+
+def ten_sources(folder: Path, scale: float) -> Iterator[Figure]:
+    def reading(count: int) -> Spec:
+        tables = {f"s{i}": {"table": SOURCES[i % 3], "time": "t"} for i in range(count)}
+        return experiment(
+            {name: f"SUM({name}.amount) / UNITS()" for name in tables}, sources=tables
+        )
+
+    with duckdb.connect(folder / "shop.duckdb") as database:
+        make_shop(database, scale)
+        runs = (partial(forme_sql.analyze, reading(count), database) for count in (10, 1))
+        yield times_as_long("ten sources", "one of them", *medians(*runs, runs=3))

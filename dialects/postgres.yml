@@ -10,3 +10,5 @@ between_zones: TIMEZONE(:to_zone, TIMEZONE(:zone, :time))
 micros_of_local: CAST(DATE_PART('epoch', :time) * 1000000 AS BIGINT)
 micros_of_zoned: CAST(DATE_PART('epoch', :time) * 1000000 AS BIGINT)
 zoned_of_micros: TO_TIMESTAMP(0) + :time * INTERVAL '1 microsecond'
+repeats_expressions: true
+quick_hash: HASHTEXT(CAST({} AS TEXT) || 'forme')

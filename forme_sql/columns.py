@@ -21,7 +21,15 @@ Columns = dict[str, ColumnKind]
 
 
 class Statistics(NamedTuple):
-    """What a warehouse knows of a table for free. It holds now, so no kept statement may use it."""
+    """What is known of a table at little cost. It holds now, so no kept statement may use it."""
 
     rows: int = 0
     never_null: frozenset[str] = frozenset()  # columns, case-folded
+    units: int = 0  # about how many distinct ids it has
+    has_blank_ids: bool = True  # or may have
+    # Every value of its variant column, as text, with its label. Empty where they are not known.
+    labels: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def ordered_labels(self) -> tuple[str, ...]:
+        return tuple(sorted({label for _, label in self.labels}))

@@ -65,6 +65,7 @@ def _conclude(spec: Spec, experiment: Experiment, query: Query | None) -> Result
             experiment.units_by_group,
             account.rows_left_out,
             experiment.unfinished,
+            account.estimated,
         ),
         estimates=rows.estimates,
         cells=rows.cells,

@@ -6,21 +6,24 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from forme_sql import limits
+from forme_sql import limits, shortcuts
+from forme_sql.errors import FormeError
 from forme_sql.moments import Centring
 from forme_sql.nightly import State
 from forme_sql.reading.breakdowns import read_overall
 from forme_sql.reading.clocks import keys_for_days, read_as_days
+from forme_sql.reading.experiment import read_experiment
 from forme_sql.reading.output import Rounded, StatementOutput, read_output
 from forme_sql.reading.windows import earliest_exposure
 from forme_sql.results.analysis import Query
-from forme_sql.sources.lookup import with_statistics
 from forme_sql.sources.relation import Sources
 from forme_sql.spec.model import Spec
 from forme_sql.statement.build import Buckets, Statement, build_statement
 from forme_sql.statement.plan import Request
 from forme_sql.stats.centring import find_centrings
 from forme_sql.stats.findings import Finding
+from forme_sql.stats.merging import fitters
+from forme_sql.stats.skewness import check_skewness
 from forme_sql.warehouses.base import Rows, Warehouse
 
 log = logging.getLogger("forme_sql")
@@ -46,12 +49,20 @@ def take_moments(
     """Usually one query. `request` and `buckets` are as `build_statement` takes them.
 
     A second one follows where times turn out to be whole days, a look-back needs rows from before
-    the first scan, or a mean dwarfs its spread.
+    the first scan, a mean dwarfs its spread, or a first one without buckets finds a skewed metric.
     """
-    # What is known of a table today must not shape what is kept of it.
-    events = {n: s if state else with_statistics(s, warehouse) for n, s in sources.events.items()}
-    queries: list[Query] = []
     asked = request or Request()
+    # What is known of a table today must not shape what is kept of it.
+    if not state:
+        sources = shortcuts.with_statistics(spec, sources, warehouse)
+        asked = replace(
+            asked, unassigned_one_in=shortcuts.unassigned_one_in(spec, sources, warehouse)
+        )
+        may_wait = warehouse.reads_for_free and spec.inference == "auto" and spec.may_permute
+        if may_wait and shortcuts.is_large(sources) and not (asked.looks or buckets):
+            asked = replace(asked, may_hash=False)
+    events = dict(sources.events)
+    queries: list[Query] = []
 
     def run(centrings: dict[str, Centring]) -> StatementOutput:
         build = partial(
@@ -102,13 +113,31 @@ def take_moments(
     if earliest := earliest_exposure(output):
         log.info("Some units were exposed before the start, so their look-backs are read again.")
         asked = replace(asked, earliest_exposure=earliest)
-    if warnings or earliest:
+    if lacks_buckets := not asked.may_hash and _is_any_lopsided(output):
+        log.info("A metric is skewed for its size, so the statement runs again with buckets.")
+    if lacks_units := shortcuts.is_sample_too_small(output):
+        log.info("Few units are unassigned after all, so the statement runs again to count them.")
+        asked = replace(asked, unassigned_one_in=1)
+    if lacks_buckets or lacks_units or warnings or earliest:
+        # Other rows may now count, so what this output says of skew may not hold for the next.
+        asked = replace(asked, may_hash=True)
         output = run({})
     if centrings := _centrings(output):
         log.info("A mean dwarfs its spread, so the statement runs again around a centre.")
+        asked = replace(asked, may_hash=True)
         output = run(centrings)
     seconds = sum(query.seconds or 0 for query in queries)
     return Measured(output, replace(queries[-1], seconds=seconds), warnings)
+
+
+def _is_any_lopsided(output: StatementOutput) -> bool:
+    try:
+        experiment = read_experiment(output)
+    except FormeError:
+        return False  # concluding will say what is wrong
+    batches = fitters(experiment.design, experiment.breakdowns[0].metrics, "robust")
+    found = (check_skewness(fitter, [name for name, _ in keys]) for keys, fitter in batches)
+    return any(each.is_lopsided for batch in found for each in batch)
 
 
 def _centrings(output: StatementOutput) -> dict[str, Centring]:

@@ -164,7 +164,8 @@ def left_out(result: Analysis) -> tuple[dict[str, int], dict[str, int]]:
     units, rows = dict(result.units.excluded), dict(result.units.rows_left_out)
     if "missing_unit" in units:  # without an id there are only rows to count
         rows["missing_unit"] = units.pop("missing_unit")
-    return _by_phrase(units, _UNIT_REASONS), _by_phrase(rows, _ROW_REASONS)
+    sampled = {why: f"{_UNIT_REASONS[why]} (an estimate)" for why in result.units.estimated}
+    return _by_phrase(units, _UNIT_REASONS | sampled), _by_phrase(rows, _ROW_REASONS)
 
 
 def unfinished(result: Analysis) -> str | None:

@@ -31,6 +31,7 @@ class Account(NamedTuple):
     unknown_labels: Counter[str]
     # The units that have a stray label beside a real one, as a share of the units or of the rows.
     partly_stray: float
+    estimated: list[str]  # the reasons whose count is from a sample
 
 
 def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> Account:
@@ -58,7 +59,8 @@ def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> A
         n[mixed].sum() / max(n[mixed | (status == "analyzed")].sum(), 1) for n in sizes
     )
     rows = {why: n for why, n in rows.items() if n}
-    account = Account(analyzed, excluded, rows, unknown, partly_stray)
+    estimated = ["unassigned"] if output.is_sampled else []
+    account = Account(analyzed, excluded, rows, unknown, partly_stray, estimated)
     _refuse_bad_units(layout, account, repeated=bool(output.count("repeated_units").any()))
     return account
 
@@ -188,7 +190,8 @@ def check_ids_match(output: StatementOutput, account: Account, active_units: int
     if not (unassigned := account.excluded.get("unassigned")):
         return []
     layout, findings = output.layout, []
-    message = f"Left out: {counted(unassigned, 'unit')} with events but no assignment."
+    about = "about " * output.is_sampled
+    message = f"Left out: {about}{counted(unassigned, 'unit')} with events but no assignment."
     is_unassigned = np.array(output.columns.labels("status")) == "unassigned"
     for name, source in layout.sources.items():
         matched, others = active_units, unassigned

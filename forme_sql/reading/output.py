@@ -99,7 +99,19 @@ class StatementOutput:
 
     def count(self, name: str) -> Array:
         """A column of counts that add up over rows."""
-        return self.columns.counts(name) * self.first_part
+        return self.columns.counts(name) * self.first_part * self._stands_for
+
+    @cached_property
+    def _stands_for(self) -> Array | float:
+        """How many units each one in a row stands for, where the unassigned were sampled."""
+        if not self.is_sampled:
+            return 1.0
+        is_unassigned = np.array(self.columns.labels("status")) == "unassigned"
+        return np.where(is_unassigned, self.columns.counts("unassigned_one_in"), 1)
+
+    @property
+    def is_sampled(self) -> bool:
+        return "unassigned_one_in" in self.columns
 
     @property
     def overall_units(self) -> Array:

@@ -8,6 +8,7 @@ from forme_sql.design import Correction, Design, DesignName, Method, Metric
 from forme_sql.results.rows import Cell, Check, Decision, Estimate, Recommendation
 
 FORMAT = 1
+_ONLY_IF_ANY = ("unfinished", "estimated")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Units:
     rows_left_out: dict[str, int]  # event rows that could not be placed, by reason
     # By metric, the analysed units that it leaves out because their window has not ended.
     unfinished: dict[str, int] = field(default_factory=dict)
+    estimated: list[str] = field(default_factory=list)  # the reasons whose count is from a sample
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Analysis:
             "sequential": self.sequential,
             "as_of": self.as_of,
             "partial": self.partial,
-            "units": {k: v for k, v in asdict(self.units).items() if v or k != "unfinished"},
+            "units": {k: v for k, v in asdict(self.units).items() if v or k not in _ONLY_IF_ANY},
             "recommendations": [row._asdict() for row in self.recommendations],
             "decisions": [row._asdict() for row in self.decisions],
             "advice": list(self.advice),

@@ -2,14 +2,13 @@
 
 import logging
 import re
-from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sqlglot import exp
 
-from forme_sql.columns import ColumnKind, Statistics
+from forme_sql.columns import ColumnKind
 from forme_sql.errors import FormeError, quote_list, suggest
 from forme_sql.sources.dbt_references import TableOf, with_tables
 from forme_sql.sources.files.frames import unmixed
@@ -130,16 +129,6 @@ def refuse_missing_table(block: SourceBlock, frames: Collection[str]) -> None:
         else "Say where with --connect, FORME_CONNECT or `connection=`; a path goes in `file`."
     )
     raise block.origin.error((*block.key, "table"), f"nothing says where {table!r} is. {fix}")
-
-
-def with_statistics(source: Relation, warehouse: Warehouse) -> Relation:
-    """For a statement that runs at once: a column with no NULL needs fewer aggregates."""
-    statistics = Statistics()
-    if isinstance(source.node, exp.Table) and source.columns:
-        alike = Counter(name.casefold() for name in source.columns)
-        plain = [n for n, k in source.columns.items() if k != "other" and alike[n.casefold()] == 1]
-        statistics = warehouse.statistics(f"SELECT * FROM {source.dialect.sql(source.node)}", plain)
-    return replace(source, statistics=statistics)
 
 
 def _refuse_contradictions(source: Relation) -> None:

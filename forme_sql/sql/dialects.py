@@ -37,6 +37,10 @@ class Dialect:
     max_statement_bytes: int | None = None
     # Where exports or drivers round a double: {} as text that has all of its digits.
     double_as_text: str | None = None
+    # Of {}, as a whole number. It is not portable, and not the hash that a team may enrol by.
+    quick_hash: str | None = None
+    # Its planner copies a stage's expressions into each later use, unless OFFSET 0 forbids that.
+    repeats_expressions: bool = False
     log_takes_doubles: bool = True  # in its two-argument form
     round_takes_doubles: bool = True  # likewise
     has_median: bool = True  # an exact one, as an aggregate

@@ -72,7 +72,9 @@ def build_statement(
             )
             stages = planner.stages()
             _check_width(stages, dialect)
-            sql = render("statement.sql.j2", dialect, stages=stages)
+            sql = render(
+                "statement.sql.j2", dialect, stages=stages, is_fenced=dialect.repeats_expressions
+            )
             if len(sql.encode()) <= limit:
                 return Statement(sql, layout, stages, planner)
     raise _too_big(dialect, f"{len(sql.encode()):,} bytes of SQL", int(limit))

@@ -17,6 +17,9 @@ class LabelPlan:
 
     # For each of a unit's labels, the periods that it is read from. None stands for every row.
     periods: list[tuple[int, ...] | None] = field(default_factory=list)
+    # Where all of the data's labels were looked up first: those, in order. A row's `label` is then
+    # its number among them, from 1, which is far quicker than text.
+    found: tuple[str, ...] = ()
     # The rest is for groups that the file lists. Otherwise Python infers them from the labels.
     # A row's label as a number, which aggregates faster than text. One that is not listed is 0.
     code: exp.Expr | None = None
@@ -39,7 +42,9 @@ def share_a_label(sequences: list[tuple[str, ...]]) -> bool:
     return any(a == b for pair in combinations(sequences, 2) for a, b in zip(*pair, strict=True))
 
 
-def plan_labels(labelling: Labelling, experiment: tuple[int, ...]) -> LabelPlan:
+def plan_labels(
+    labelling: Labelling, experiment: tuple[int, ...], found: tuple[str, ...] = ()
+) -> LabelPlan:
     """Decide which labels each unit has, given the indices of the experiment periods.
 
     For a crossover whose rows carry the variant, a row's code is the number of the group that had
@@ -52,7 +57,7 @@ def plan_labels(labelling: Labelling, experiment: tuple[int, ...]) -> LabelPlan:
         periods = [(i,) for i in experiment]
     expected, listed = labelling.expected, labelling.listed
     if not expected:
-        return LabelPlan(periods)
+        return LabelPlan(periods, found)
     groups = {name: tuple(listed.index(x) + 1 for x in each) for name, each in expected.items()}
     codes: list[exp.Expr] = [exp.Literal.number(i + 1) for i in range(len(listed))]
     may_fit_several = share_a_label(list(expected.values()))
@@ -64,7 +69,7 @@ def plan_labels(labelling: Labelling, experiment: tuple[int, ...]) -> LabelPlan:
     for text, number in zip(listed, codes, strict=True):
         code.when(label.isin(*spellings(text, listed)), number, copy=False)
     code.when(exp.not_(label.is_(exp.Null())), exp.Literal.number(0), copy=False)
-    return LabelPlan(periods, code, groups, may_fit_several, f"unknown_{labelling.names}")
+    return LabelPlan(periods, (), code, groups, may_fit_several, f"unknown_{labelling.names}")
 
 
 def in_periods(periods: tuple[int, ...]) -> exp.Expr:

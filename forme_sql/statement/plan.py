@@ -34,7 +34,7 @@ from forme_sql.statement.stages.moments import (
 from forme_sql.statement.stages.percentiles import percentile_stages
 from forme_sql.statement.stages.pieces import Stored
 from forme_sql.statement.stages.scan import ScanStage, unit_ids
-from forme_sql.statement.stages.status import exclusions, group_columns
+from forme_sql.statement.stages.status import exclusions, group_columns, spelled_out
 from forme_sql.statement.stages.timing import Timing
 from forme_sql.statement.stages.units import units_stage
 
@@ -55,6 +55,8 @@ class Request:
     earliest_exposure: datetime | None = None
     stored: Mapping[str, Stored] = field(default_factory=dict)  # by source
     may_be_rounded: bool = False  # the output travels by a way that may round a double
+    may_hash: bool = True  # buckets are taken, where the experiment may need them
+    unassigned_one_in: int = 1  # only so many of the unassigned units are read, and counted
 
 
 class StagePlanner:
@@ -74,7 +76,9 @@ class StagePlanner:
         self.as_of, self.by_look = request.as_of, bool(request.looks)
         timeline, assignments = layout.timeline, sources.assignments
         self.ids = unit_ids([*sources.events.values(), *filter(None, [assignments])])
-        self.labels = plan_labels(layout.labelling, timeline.experiment)
+        known = (assignments or next(iter(sources.events.values()))).statistics
+        found = known.ordered_labels if known else ()
+        self.labels = plan_labels(layout.labelling, timeline.experiment, found)
         self.groups = group_columns(self.labels, self.dialect, bucket)
         time = assignments and assignments.block.keys.time
         self.exposures = TimeColumn(assignments, time) if assignments and time else None
@@ -105,7 +109,7 @@ class StagePlanner:
             events[0].read_labels(self.labels, layout.windows)
             events[0].read_covariates(self.covariates)
         for source in events:
-            stages += source.stages(layout.windows)
+            stages += source.stages(layout.windows, self.request.unassigned_one_in)
         home, look = events[0].table, f"{events[0].unit}_look" if self.by_look else None
         if self.sources.assignments:
             home, look = once_a_unit(self.clocks), None
@@ -131,7 +135,7 @@ class StagePlanner:
         patterns = 2 ** len(layout.timeline.periods) if self.has_patterns else 1
         rows = sum(count_buckets(layout.labelling)) * patterns
         fits = rows <= _MOST_BUCKET_ROWS and rows * len(layout.moments) <= _MOST_BUCKET_VALUES
-        return layout.may_permute and fits and not self.is_history
+        return layout.may_permute and fits and self.request.may_hash and not self.is_history
 
     def _reader(self, name: str) -> EventSource:
         return EventSource(
@@ -272,13 +276,15 @@ class StagePlanner:
         return [Selected(self.dialect.sql(ended), "has_ended")]
 
     def _moments(self, earlier: list[Stage]) -> MomentsStage:
-        layout, dialect = self.layout, self.dialect
+        layout, dialect, one_in = self.layout, self.dialect, self.request.unassigned_one_in
         parts = parts_needed(layout, dialect.max_stored_columns)
         moments = packed_columns(layout, parts) if layout.short_names else named_columns(layout)
         as_of = exp.cast(exp.convert(self.as_of and self.as_of.isoformat()), "TEXT")
         pattern = (self.request.may_be_rounded and dialect.double_as_text) or "{}"
         before, after = map(Sql, pattern.split("{}"))
-        totals = [*self.groups.shown, *self.timing.totals]
+        statuses = next(each for each in earlier if isinstance(each, ComponentsStage)).statuses
+        status = Selected(spelled_out("exclusion", dict(enumerate(statuses)), dialect), "status")
+        totals = [status, *self.groups.shown, *self.timing.totals]
         totals += [Selected(Sql(pattern.format(v)), name) for v, name in self.timing.doubles]
         totals += [Selected(Sql(f"SUM(unit_{name})"), name) for name in self.row_counts]
         repeats = None
@@ -300,19 +306,19 @@ class StagePlanner:
                 Selected(dialect.sql(as_of), "as_of"),
                 Selected(Sql(pattern.format(exact(DIGITS_CHECK, dialect))), "digits_check"),
                 *self._has_ended(),
+                *[Selected(one_in, "unassigned_one_in")] * (one_in > 1),
                 *(Selected(1, f"covariate_{n}_is_category") for n in sorted(layout.categories)),
             ],
             keys=[
                 *["look"] * self.by_look,
                 *["part"] * (parts > 1),
                 *["segment_number", "segment_value"] * bool(layout.segments),
-                "status",
                 *["presence_pattern"] * self.has_patterns,
                 *self.groups.keys,
                 *self.timing.keys,
                 *["bucket"] * self._has_buckets(),
             ],
-            hidden_keys=self.groups.hidden_keys,
+            hidden_keys=["exclusion", *self.groups.hidden_keys],
             totals=totals,
             repeats=repeats,
             moments=moments,

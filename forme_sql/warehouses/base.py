@@ -40,6 +40,7 @@ class Warehouse(ABC):
     """An open connection. Every failure of the driver leaves as a `WarehouseError`."""
 
     dialect: ClassVar[str]  # the name of a file in `dialects/`
+    reads_for_free: ClassVar[bool] = False  # so a second read may be worth a quicker first one
 
     @abstractmethod
     def columns(self, select: str) -> Columns:
@@ -56,9 +57,13 @@ class Warehouse(ABC):
                 (found[path],) = self.columns(f"SELECT {path} AS field FROM {source}").values()
         return found
 
-    def statistics(self, select: str, columns: Collection[str]) -> Statistics:
-        """What is known of these columns of a SELECT statement without reading its rows."""
+    def statistics(self, select: str, columns: Collection[str], unit: str) -> Statistics:
+        """What is known of a SELECT's rows, these columns and its ids, without reading them."""
         return Statistics()
+
+    def count_units(self, select: str, even_if_few: bool) -> int:
+        """Roughly how many values a SELECT of `unit_id` has. 0 where finding out would not pay."""
+        return 0
 
     @abstractmethod
     def run(self, select: str) -> Rows:

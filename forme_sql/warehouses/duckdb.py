@@ -50,6 +50,7 @@ class DuckDB(Driver):
     dialect = "duckdb"
     title = "DuckDB"
     package = "duckdb"
+    reads_for_free = True
     # The user's connection itself: a cursor would not see its temporary tables.
     connection: "DuckDBPyConnection"
     _vanishes = False
@@ -148,20 +149,25 @@ class DuckDB(Driver):
                 for name, kind in zip(relation.columns, relation.types, strict=True)
             }
 
-    def statistics(self, select: str, columns: Collection[str]) -> Statistics:
+    def statistics(self, select: str, columns: Collection[str], unit: str) -> Statistics:
         (plan,) = json.loads(self.run(f"EXPLAIN (FORMAT json) {select}").rows[0][1])
         # Of anything but a plain table, even one row may be costly.
         if plan.get("name") != "SEQ_SCAN" or not columns:
             return Statistics()
         asked = exp.select(*(exp.func("stats", exp.column(c, quoted=True)) for c in columns))
         first = self.run(f"{asked.sql(self.dialect)} FROM ({select}) LIMIT 1").rows
+        # Before DuckDB 2.0 these are text, which is not worth parsing.
+        known = {
+            c: x
+            for c, x in zip(columns, first[0] if first else (), strict=False)
+            if isinstance(x, dict)
+        }
+        rows = int(plan["extra_info"].get("Estimated Cardinality", 0))
         return Statistics(
-            int(plan["extra_info"].get("Estimated Cardinality", 0)),
-            frozenset(
-                column.casefold()
-                for column, known in zip(columns, first[0] if first else (), strict=False)
-                if isinstance(known, dict) and known.get("has_null") is False
-            ),
+            rows,
+            frozenset(name.casefold() for name, x in known.items() if x.get("has_null") is False),
+            min(known.get(unit, {}).get("approx_unique") or 0, rows),
+            not known.get(unit, {}).get("min_string_length"),
         )
 
     def run(self, select: str) -> Rows:

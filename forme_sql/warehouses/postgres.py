@@ -26,6 +26,9 @@ _IDLE = 0  # libpq's PQTRANS_IDLE
 # Each lasts for one transaction or savepoint.
 _SETTINGS = (
     "jit = off",  # compiling thousands of aggregates takes minutes
+    # It misjudges our stages' sizes, and sorts every row where hashing takes half as long.
+    "enable_mergejoin = off",
+    "enable_sort = off",
     "extra_float_digits = 3",  # a lower value rounds the moments on their way here
     "standard_conforming_strings = on",  # a backslash in a label is only a backslash
 )
@@ -53,6 +56,12 @@ class Postgres(Driver):
         with self._reading():
             description, _ = self._execute(f"SELECT * FROM (\n{select}\n) AS described LIMIT 0")
         return {column.name: _KINDS.get(column.type_code, "other") for column in description}
+
+    def count_units(self, select: str, even_if_few: bool) -> int:
+        ((plans,),) = self.run(
+            f"EXPLAIN (FORMAT json) SELECT DISTINCT * FROM ({select}) AS ids"
+        ).rows
+        return int(plans[0]["Plan"]["Plan Rows"])
 
     def run(self, select: str) -> Rows:
         with self._reading():

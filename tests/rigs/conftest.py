@@ -9,6 +9,7 @@ from uuid import uuid4
 
 import pytest
 
+from benchmarks.servers import start_postgres
 from forme_sql.warehouses.base import QueryOptions
 from forme_sql.warehouses.connect import connect
 from forme_sql.warehouses.snowflake import Snowflake
@@ -38,7 +39,7 @@ def pytest_collection_modifyitems(config, items):
 def postgres():
     import psycopg
 
-    with servers.postgres() as url, psycopg.connect(url, autocommit=True) as connection:
+    with start_postgres() as url, psycopg.connect(url, autocommit=True) as connection:
         yield engines.PostgresEngine("postgres", connection, url=url)
 
 

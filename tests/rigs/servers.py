@@ -1,7 +1,6 @@
 """Starts and stops the servers. Each listens on the loopback address alone."""
 
 import os
-import shutil
 import socket
 import subprocess
 import time
@@ -12,8 +11,9 @@ from unittest.mock import patch
 
 import duckdb
 
+from benchmarks.servers import HOST, free_port, start_spark
+
 ROOT = Path(__file__).parents[2]
-HOST = "127.0.0.1"
 
 
 def python_of(environment):
@@ -22,41 +22,12 @@ def python_of(environment):
     return path
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return probe.getsockname()[1]
-
-
 def eventually(condition, seconds=60):
     give_up = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < give_up, "waited in vain"
         time.sleep(0.05)
     return value
-
-
-@contextmanager
-def postgres():
-    programs = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
-    assert programs, "Postgres is missing. .ci/rigs installs it."
-    user = "postgres" if os.geteuid() == 0 else None  # it will not run as root
-    port = free_port()
-    with TemporaryDirectory(prefix="forme_postgres_") as folder:
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *arguments):
-            command = [programs[-1] / program, "-D", f"{folder}/data", *arguments]
-            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-
-        run("initdb", "-A", "trust", "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync")
-        options = f"-h {HOST} -p {port} -k {folder} -c fsync=off -c timezone=UTC"
-        run("pg_ctl", "-o", options, "-l", f"{folder}/log", "-w", "start")
-        try:
-            yield f"postgresql://postgres@{HOST}:{port}/postgres"
-        finally:
-            run("pg_ctl", "-m", "immediate", "stop")
 
 
 @contextmanager
@@ -115,29 +86,14 @@ def bigquery_emulator():
 
 @contextmanager
 def spark():
-    from pyspark.sql import SparkSession
-
-    with TemporaryDirectory(prefix="forme_spark_") as folder:
-        settings = {
-            "spark.master": "local[2]",
-            "spark.ui.enabled": "false",
-            "spark.ui.showConsoleProgress": "false",
-            "spark.driver.host": HOST,
-            "spark.driver.bindAddress": HOST,
-            "spark.driver.memory": "3g",
-            "spark.sql.warehouse.dir": folder,
-            "spark.sql.session.timeZone": "UTC",
-            # The tables are tiny, so time goes into planning and compiling.
-            "spark.sql.shuffle.partitions": "2",
-            "spark.sql.adaptive.enabled": "false",
-            "spark.sql.leafNodeDefaultParallelism": "1",
-            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
-            "spark.sql.codegen.wholeStage": "false",
-            "spark.sql.codegen.factoryMode": "NO_CODEGEN",
-        }
-        session = SparkSession.builder.config(map=settings).getOrCreate()
-        session.sparkContext.setLogLevel("OFF")
-        try:
-            yield session
-        finally:
-            session.stop()
+    # The tables are tiny, so time goes into planning and compiling.
+    settings = {
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.adaptive.enabled": "false",
+        "spark.sql.leafNodeDefaultParallelism": "1",
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+        "spark.sql.codegen.wholeStage": "false",
+        "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    }
+    with TemporaryDirectory(prefix="forme_spark_") as folder, start_spark(folder, settings) as ours:
+        yield ours

@@ -5,5 +5,6 @@ from tests.warehouses.conformance.awkward_suite import TestAwkwardInputs  # noqa
 from tests.warehouses.conformance.nightly_suite import TestNightly  # noqa: F401
 from tests.warehouses.conformance.percentile_suite import TestPercentilesCapsAndCovariates  # noqa: F401
 from tests.warehouses.conformance.rolling_suite import TestRollingEntry  # noqa: F401
+from tests.warehouses.conformance.sampling_suite import TestSampling  # noqa: F401
 from tests.warehouses.conformance.suite import TestConformance  # noqa: F401
 from tests.warehouses.conformance.untidy_suite import TestUntidyData  # noqa: F401

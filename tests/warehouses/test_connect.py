@@ -60,7 +60,11 @@ def test_a_wrong_connection_is_refused_without_showing_its_secret(connection, me
     [
         (None, "duckdb", "duckdb"),
         ("postgresql://", "psycopg", "psycopg[binary]"),
-        ("snowflake://prod", "snowflake.connector", "snowflake-connector-python[secure-local-storage]"),
+        (
+            "snowflake://prod",
+            "snowflake.connector",
+            "snowflake-connector-python[secure-local-storage]",
+        ),
         ("bigquery://shop", "google.cloud", "google-cloud-bigquery"),
         ("databricks://", "databricks", "databricks-sql-connector"),
     ],

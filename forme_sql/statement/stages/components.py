@@ -49,6 +49,11 @@ class ComponentsStage(Stage):
     variables: list[Selected]
     double: Sql  # the type's name
 
+    @property
+    def statuses(self) -> list[str]:
+        """By their numbers, which are quicker to group by."""
+        return list(dict.fromkeys(["analyzed", *(each.status for each in self.exclusions)]))
+
 
 class UnitValues:
     """Writes the SQL of each variable, and asks the sources for the aggregates that it needs.

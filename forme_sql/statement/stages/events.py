@@ -241,7 +241,10 @@ class EventSource:
         """In place of `stages`: a second scan, of the analysed units' rows, with no folding."""
         scan = self._scan(f"{self.table}_rescan")
         masks = [mask for name, mask in self._folding.masks.items() if name.startswith("in_")]
-        join, columns = UnitJoin(units, "unit_id", True), [Selected(name, name) for name in carried]
+        join, columns = (
+            UnitJoin(units, "unit_id", only_analysed=True),
+            [Selected(name, name) for name in carried],
+        )
         from_look = Sql("first_look") if self._clocks.looks else None
         rows = RowsStage(self.second_rows, scan.name, self.unit, join, columns, masks, from_look)
         return [scan, rows]
@@ -275,7 +278,7 @@ class EventSource:
         self._folding.fold(name, exp.Max, time, "early", multiply=True)
         return name
 
-    def stages(self, windows: Windows) -> list[Stage]:
+    def stages(self, windows: Windows, unassigned_one_in: int) -> list[Stage]:
         # In order of period, so that a row updates aggregates that are neighbours in memory.
         for (aggregate, window), name in sorted(
             self._wanted.items(), key=lambda x: x[0][1].periods
@@ -289,8 +292,10 @@ class EventSource:
         if self._stored:
             scan = stored_scan(self.pieces(), self._stored)
         join, from_look = None, "first_look"
-        if self._has_exposures:
-            join = UnitJoin(once_a_unit(self._clocks), "assigned_unit")
+        if self._has_exposures or unassigned_one_in > 1:
+            join = UnitJoin(
+                once_a_unit(self._clocks), "assigned_unit", self._sample(unassigned_one_in)
+            )
             # Before a unit has entered, no look has a use for its rows.
             entry = f"COALESCE(entry_look, {FINAL})"
             from_look = f"CASE WHEN {entry} > first_look THEN {entry} ELSE first_look END"
@@ -300,6 +305,12 @@ class EventSource:
             scan,
             *self._folding.stages(scan.name, self.unit, self.table, join, first, on_clocks),
         ]
+
+    def _sample(self, one_in: int) -> Sql | None:
+        """The condition that keeps some of the unassigned units, and the same in every source."""
+        if one_in == 1 or not (pattern := self.source.dialect.quick_hash):
+            return None
+        return Sql(f"{self.unit} IS NULL OR {pattern.format(self.unit)} % {one_in} = 0")
 
     def pieces(self) -> Pieces:
         """How to keep all that has been asked of this source. Each aggregate must allow that."""

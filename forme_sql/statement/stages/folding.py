@@ -26,6 +26,7 @@ class UnitJoin(NamedTuple):
 
     table: str
     unit: str
+    others: Sql | None = None  # which rows to keep of the units that it lacks, if not all
     only_analysed: bool = False
 
 

@@ -69,7 +69,7 @@ def percentile_stages(
         return []
     weight = _weight(layout.labelling.groups, dialect)
     own = ["unit_id", *["phase"] * bool(weight)]
-    carried = [*own, "status", *cell, *counts]
+    carried = [*own, "exclusion", *cell, *counts]
     stages = [stage for each in readers.values() for stage in each.rows_again(units, carried)]
     values, histogram, found = quantiles.stages(cell, own, weight)
     influence = InfluenceStage(

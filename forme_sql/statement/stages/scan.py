@@ -49,14 +49,25 @@ def unit_ids(sources: Sequence[Relation]) -> UnitIds:
     elif kinds == {"float"}:
         unmatchable = exp.Abs(this=unit_id) >= _LAST_EXACT_INTEGER
     elif kinds == {"text"}:
-        ids = [_blank_as_null(column) for column in columns]
+        ids = [
+            column if s.statistics and not s.statistics.has_blank_ids else _blank_as_null(column)
+            for s, column in zip(sources, columns, strict=True)
+        ]
     return UnitIds(
         {s.name: s.dialect.sql(x) for s, x in zip(sources, ids, strict=True)}, unmatchable
     )
 
 
 def label_of(source: Relation, key: str) -> Selected:
-    return Selected(source.dialect.sql(as_label(source.column_at(key))), "label")
+    """A row's label as text, or as its number where the source's labels are all known."""
+    column, known = source.column_at(key), source.statistics
+    if not (known and known.labels):
+        return Selected(source.dialect.sql(as_label(column)), "label")
+    number = exp.Case(this=column)
+    for value, label in known.labels:
+        literal = exp.Literal(this=value, is_string=kind_of(column) == "text")
+        number.when(literal, exp.Literal.number(known.ordered_labels.index(label) + 1), copy=False)
+    return Selected(source.dialect.sql(number), "label")
 
 
 def in_named_periods(source: Relation, names: Sequence[str | None]) -> list[exp.Expr]:

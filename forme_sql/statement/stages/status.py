@@ -1,6 +1,6 @@
 """Each unit's group, and whether it is analysed or why it is left out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -72,7 +72,13 @@ def group_columns(labels: LabelPlan, dialect: Dialect, bucket: exp.Expr | None) 
     if not labels.periods:
         number = Selected(dialect.sql(bucket) if bucket else 1, "group_number")
         return GroupColumns([number], [number.name], [], [])
-    return _listed(labels, dialect) if labels.groups else _to_be_inferred(labels)
+    return _listed(labels, dialect) if labels.groups else _to_be_inferred(labels, dialect)
+
+
+def spelled_out(number: str, texts: Mapping[int, str], dialect: Dialect) -> Sql:
+    """The text that some SQL's number stands for."""
+    choices = (f"WHEN {key} THEN {dialect.text(text)}" for key, text in texts.items())
+    return Sql(f"CASE {number} {' '.join(choices)} END")
 
 
 def _listed(labels: LabelPlan, dialect: Dialect) -> GroupColumns:
@@ -83,33 +89,31 @@ def _listed(labels: LabelPlan, dialect: Dialect) -> GroupColumns:
     if labels.may_fit_several:
         differs = f"{_fitting_group(labels)} <> {_fitting_group(labels, last=True)}"
         columns.append(Selected(Sql(f"CASE WHEN {differs} THEN 1 ELSE 0 END"), "fits_several"))
-    name = exp.Case(this=exp.column("group_number"))
-    for number, group in enumerate(labels.groups, start=1):
-        name.when(exp.Literal.number(number), exp.Literal.string(group), copy=False)
-    shown = [Selected(dialect.sql(name), "group_name")]
+    names = dict(enumerate(labels.groups, start=1))
+    shown = [Selected(spelled_out("group_number", names, dialect), "group_name")]
     return GroupColumns(columns, [column.name for column in columns], shown, [])
 
 
-def _to_be_inferred(labels: LabelPlan) -> GroupColumns:
+def _to_be_inferred(labels: LabelPlan, dialect: Dialect) -> GroupColumns:
+    def as_text(label: str, name: str) -> Selected:
+        texts = dict(enumerate(labels.found, start=1))
+        return Selected(spelled_out(label, texts, dialect) if texts else Sql(label), name)
+
     names = labels.names
     other = _first_that_holds([(f"{name} <> other_{name}", f"other_{name}") for name in names])
-    columns = [Selected(other, "conflicting_label"), *(Selected(name, name) for name in names)]
-    variants = [f"variant_{i + 1}" for i in range(len(names))]
-    if not labels.by_first_variant:
-        return GroupColumns(
-            columns, ["conflicting_label"], [*map(Selected, names, variants)], names
-        )
-    first_period = _first_that_holds([(f"{n} IS NOT NULL", i + 1) for i, n in enumerate(names)])
-    columns += [
-        Selected(first_period, "first_period"),
-        Selected(first_known(names), "first_variant"),
-    ]
-    mixed = " OR ".join(f"MIN({name}) <> MAX({name})" for name in names)
-    shown = [
-        Selected(Sql(f"MIN({name})"), each) for name, each in zip(names, variants, strict=True)
-    ]
-    shown.append(Selected(Sql(f"CASE WHEN {mixed} THEN 1 ELSE 0 END"), "mixes_sequences"))
-    return GroupColumns(columns, ["conflicting_label"], shown, ["first_period", "first_variant"])
+    columns = [Selected(other, "second_label"), *(Selected(name, name) for name in names)]
+    shown, keys, variants = [as_text("second_label", "conflicting_label")], names, names
+    if labels.by_first_variant:
+        first_period = _first_that_holds([(f"{n} IS NOT NULL", i + 1) for i, n in enumerate(names)])
+        columns += [
+            Selected(first_period, "first_period"),
+            Selected(first_known(names), "first_variant"),
+        ]
+        mixed = " OR ".join(f"MIN({name}) <> MAX({name})" for name in names)
+        shown.append(Selected(Sql(f"CASE WHEN {mixed} THEN 1 ELSE 0 END"), "mixes_sequences"))
+        keys, variants = ["first_period", "first_variant"], [f"MIN({name})" for name in names]
+    shown += [as_text(label, f"variant_{i}") for i, label in enumerate(variants, start=1)]
+    return GroupColumns(columns, [], shown, ["second_label", *keys])
 
 
 def _fitting_group(labels: LabelPlan, last: bool = False) -> Sql:

@@ -1,4 +1,4 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. c1e3bbd66f2e78af #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 861a573dff86fdad #}
 {{ config(materialized='table') }}
 {% if execute and target.type in ['bigquery', 'databricks', 'postgres', 'redshift', 'snowflake', 'spark', 'trino'] %}
   {{ exceptions.raise_compiler_error(
@@ -290,17 +290,17 @@ WITH forme_looks AS (
     unit_id,
     CASE
       WHEN unit_id IS NULL
-      THEN 'missing_unit'
+      THEN 1
       WHEN assigned_unit IS NULL
-      THEN 'unassigned'
+      THEN 2
       WHEN unknown_label IS NOT NULL
-      THEN 'unknown_group'
+      THEN 3
       WHEN label_1 IS NULL
-      THEN 'missing_variant'
+      THEN 4
       WHEN label_1 <> other_label_1 OR CASE WHEN COALESCE(label_1, 1) = 1 THEN 1 WHEN COALESCE(label_1, 2) = 2 THEN 2 END IS NULL
-      THEN 'conflicting_variants'
-      ELSE 'analyzed'
-    END AS status,
+      THEN 5
+      ELSE 0
+    END AS exclusion,
     CASE WHEN COALESCE(label_1, 1) = 1 THEN 1 WHEN COALESCE(label_1, 2) = 2 THEN 2 END AS group_number,
     unknown_label AS unknown_label,
     CASE WHEN unknown_label IS NOT NULL AND (other_label_1 > 0) THEN 1 ELSE 0 END AS has_listed_label_too,
@@ -329,12 +329,12 @@ SELECT
   CAST('0.1234567890123456' AS DOUBLE) AS digits_check,
   COUNT(*) OVER () AS total_rows,
   look,
-  status,
   presence_pattern,
   group_number,
   unknown_label,
   has_listed_label_too,
   COUNT(*) AS units,
+  CASE exclusion WHEN 0 THEN 'analyzed' WHEN 1 THEN 'missing_unit' WHEN 2 THEN 'unassigned' WHEN 3 THEN 'unknown_group' WHEN 4 THEN 'missing_variant' WHEN 5 THEN 'conflicting_variants' END AS status,
   CASE group_number WHEN 1 THEN 'TC' WHEN 2 THEN 'CT' END AS group_name,
   SUM(unit_event_rows) AS event_rows,
   SUM(unit_rows_missing_time) AS rows_missing_time,
@@ -393,9 +393,9 @@ SELECT
 FROM forme_components
 GROUP BY
   look,
-  status,
   presence_pattern,
   group_number,
   unknown_label,
-  has_listed_label_too
+  has_listed_label_too,
+  exclusion
 LIMIT 200000

@@ -1,0 +1,103 @@
+"""What makes a statement quicker on a large table, where the warehouse tells that it is large.
+
+Each holds only for the data as it is now, so a statement that is kept takes none of them.
+"""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+from sqlglot import exp
+
+from forme_sql.columns import Statistics
+from forme_sql.reading.output import StatementOutput
+from forme_sql.sources.labels import as_label
+from forme_sql.sources.relation import Relation, Sources, kind_of
+from forme_sql.sources.times import TimeColumn
+from forme_sql.spec.model import Spec
+from forme_sql.warehouses.base import Warehouse
+
+# Below this many rows, no shortcut saves as much time as finding it would take.
+LARGE = 500_000
+_MOST_LABELS = 16
+# One unassigned unit in so many is counted, where there are at least this many of them.
+_ONE_IN, _MANY_UNASSIGNED = 64, 200_000
+_FEWEST_SAMPLED = 1_000  # which gives their count a standard error of 3%
+
+
+def with_statistics(spec: Spec, sources: Sources, warehouse: Warehouse) -> Sources:
+    def describe(source: Relation) -> Relation:
+        statistics = _statistics(source, warehouse)
+        # Listed groups are numbered in the statement anyway.
+        if source.block.keys.variant and not spec.groups and statistics.rows >= LARGE:
+            statistics = statistics._replace(labels=_labels(source, warehouse))
+        return replace(source, statistics=statistics)
+
+    events = {name: describe(source) for name, source in sources.events.items()}
+    assignments = sources.assignments and describe(sources.assignments)
+    return replace(sources, events=events, assignments=assignments)
+
+
+def _statistics(source: Relation, warehouse: Warehouse) -> Statistics:
+    if not (isinstance(source.node, exp.Table) and source.columns):
+        return Statistics()
+    alike = Counter(name.casefold() for name in source.columns)
+    plain = [
+        n for n, kind in source.columns.items() if kind != "other" and alike[n.casefold()] == 1
+    ]
+    select = f"SELECT * FROM {source.dialect.sql(source.node)}"
+    return warehouse.statistics(select, plain, source.unit().name)
+
+
+def _labels(source: Relation, warehouse: Warehouse) -> tuple[tuple[str, str], ...]:
+    """This reads one column a second time, so it is only for where that costs no money."""
+    column = source.column_at("variant")
+    if not warehouse.reads_for_free or kind_of(column) not in ("text", "integer", "boolean"):
+        return ()
+    values = exp.select(column.copy()).distinct().from_(source.node).limit(_MOST_LABELS + 1)
+    select = exp.select(exp.cast(column, "TEXT"), as_label(column)).from_(values.subquery("found"))
+    rows = warehouse.run(source.dialect.sql(select)).rows
+    found = tuple(sorted((value, label) for value, label in rows if label is not None))
+    return found if len(rows) <= _MOST_LABELS else ()
+
+
+def is_large(sources: Sources) -> bool:
+    """Whether there are so many units that few metrics are too skewed for a t interval."""
+    home = sources.assignments or next(iter(sources.events.values()))
+    return bool(home.statistics and home.statistics.units >= LARGE)
+
+
+def unassigned_one_in(spec: Spec, sources: Sources, warehouse: Warehouse) -> int:
+    """Folding the rows of unassigned units only to count them can take most of the time."""
+    if not (sources.assignments and sources.dialect.quick_hash):
+        return 1
+
+    def count(source: Relation, times: list[exp.Expr], is_needed: bool = False) -> int:
+        if source.statistics and source.statistics.units:
+            return source.statistics.units
+        sql, filters = source.dialect.sql, source.filters(sources.written_in)
+        where = " AND ".join([*map(source.dialect.operand, times), *filters]) or "TRUE"
+        ids = f"SELECT {sql(source.unit())} AS unit_id FROM {source.from_clause()} WHERE {where}"
+        return warehouse.count_units(ids, is_needed)
+
+    users = max(count(source, _in_time(spec, source)) for source in sources.events.values())
+    if users < _MANY_UNASSIGNED:
+        return 1
+    # Either count may be off by nearly a factor of two.
+    assigned = count(sources.assignments, [], is_needed=True)
+    return _ONE_IN if assigned and users - 2.5 * assigned >= _MANY_UNASSIGNED else 1
+
+
+def _in_time(spec: Spec, source: Relation) -> list[exp.Expr]:
+    if not source.block.keys.time:
+        return []
+    time = TimeColumn(source, source.block.keys.time)
+    stretches = spec.timeline.stretches(None, time.zone)
+    return [time.between(stretches[0][0], stretches[-1][1])]
+
+
+def is_sample_too_small(output: StatementOutput) -> bool:
+    """It is where most of the table's other users have no row in the experiment's time."""
+    is_unassigned = np.array(output.columns.labels("status")) == "unassigned"
+    sampled = (output.columns.counts("units") * output.first_part)[is_unassigned]
+    return output.is_sampled and sampled.sum() < _FEWEST_SAMPLED
