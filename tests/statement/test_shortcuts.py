@@ -45,7 +45,7 @@ def make(duck, arm, x="i % 7", rows=2_000):
 )  # fmt: skip
 def test_labels_as_numbers_keep_strays_blanks_and_conflicts(duck, both_ways, arm, control):
     make(duck, arm)
-    result, reruns = both_ways(ab_spec(control=control))
+    result, reruns = both_ways(ab_spec("AVG(MAX(x))", control=control))
     assert reruns == []
     assert "TRIM" not in result.query.sql
     assert "MD5" not in result.query.sql
