@@ -83,8 +83,8 @@ class State:
         if not last:
             if any(each.source == source for each in self._found):
                 self.notes[source] = (
-                    f"The state of `{source}` was built again, as the source, its metrics or the "
-                    "experiment's dates have changed."
+                    f"The state of `{source}` was built again, after a change to the source, its "
+                    "metrics, the experiment's dates or whether results are daily."
                 )
             log.info(f"Reading all of `{source}` into {table}.")
             self._warehouse.insert(table, state.next_run(None, night))
