@@ -1,5 +1,6 @@
 import os
 import signal
+from functools import partialmethod
 from pathlib import Path
 
 # Before any client is imported: several otherwise probe cloud addresses or report usage.
@@ -14,6 +15,7 @@ os.environ.pop("FORME_CONNECT", None)
 
 import duckdb
 import pytest
+from click import testing
 from hypothesis import Phase, settings
 
 # Shrinking a failure would run the whole pipeline for minutes.
@@ -28,6 +30,10 @@ settings.register_profile(
 settings.load_profile("quick")
 # Suites that several test modules import.
 pytest.register_assert_rewrite("tests.warehouses", "tests.nightly")
+# click 8.1's runner is made to keep the two streams apart, as later releases do.
+if hasattr(testing.CliRunner(), "mix_stderr"):
+    testing.CliRunner.__init__ = partialmethod(testing.CliRunner.__init__, mix_stderr=False)
+    testing.Result.output = property(lambda result: result.stdout + result.stderr)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -135,8 +135,12 @@ class TimeColumn:
             return cast_time(exp.Literal.string(wall.isoformat(" ")), "datetime")
         if self.kind == "timestamptz":
             return cast_time(exp.Literal.string(local.astimezone(UTC).isoformat(" ")), self.kind)
-        if self.source.dialect.untyped_time == "bare" and self.zone == "UTC":
+        dialect = self.source.dialect
+        if dialect.untyped_time == "bare" and self.zone == "UTC":
             return exp.Literal.string(wall.isoformat(" ").removesuffix(" 00:00:00"))
+        if dialect.untyped_choice and local.utcoffset():
+            texts = {"zoned": local.isoformat(" "), "wall": wall.isoformat(" ")}
+            return dialect.fill(dialect.untyped_choice, self.node, **texts)
         return exp.Literal.string(local.isoformat(" "))
 
     def between(self, start: datetime | None, end: datetime | None) -> exp.Expr:

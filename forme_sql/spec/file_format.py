@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from forme_sql.spec.values import Label, Text, label_text
+from forme_sql.spec.values import Label, OrShort, Text, label_text
 
 
 def _encoding(name: str) -> str:
@@ -45,10 +45,5 @@ class FileFormat(BaseModel):
     """The decimal mark, which says whether 1,234 is about one or about a thousand."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """The order of day, month and year in a date such as 01/02/2026."""
-    missing: (
-        Annotated[
-            list[Label], BeforeValidator(_spellings, json_schema_input_type=Label | list[Label])
-        ]
-        | None
-    ) = None
+    missing: Annotated[list[Label], BeforeValidator(_spellings), OrShort(Label)] | None = None
     """The spellings of a missing value, in place of NULL, NA and the like."""

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr
@@ -41,6 +41,7 @@ from forme_sql.spec.values import (
     Lateness,
     Length,
     MarginText,
+    OrShort,
     PeriodEnd,
     PriorText,
     SourceName,
@@ -108,16 +109,14 @@ def _listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _short_for(key: str, model: type[BaseModel], short: Any) -> BeforeValidator:
+def _short_for(key: str, model: type[BaseModel]) -> BeforeValidator:
     def expand(value: object) -> object:
         return value if isinstance(value, Mapping | model) else {key: value}
 
-    return BeforeValidator(expand, json_schema_input_type=short | model)
+    return BeforeValidator(expand)
 
 
-Labels = Annotated[
-    list[Label], BeforeValidator(_listed, json_schema_input_type=Label | list[Label])
-]
+Labels = Annotated[list[Label], BeforeValidator(_listed), OrShort(Label)]
 
 
 @dataclass(frozen=True)
@@ -232,12 +231,12 @@ class Spec(_Block):
     """The first moment after it. It may be left out while the experiment runs."""
     lookback: Length | None = None
     """A baseline of this length, which ends at each unit's first exposure."""
-    periods: list[Annotated[PeriodSpec, _short_for("name", PeriodSpec, Label)]] = Field(
+    periods: list[Annotated[PeriodSpec, _short_for("name", PeriodSpec), OrShort(Label)]] = Field(
         [], max_length=limits.PERIODS
     )
     """In time order. Without any, all rows are one experiment period."""
-    metrics: dict[Label, Annotated[MetricSpec, _short_for("sql", MetricSpec, str)]] = Field(
-        {}, max_length=limits.METRICS
+    metrics: dict[Label, Annotated[MetricSpec, _short_for("sql", MetricSpec), OrShort(str)]] = (
+        Field({}, max_length=limits.METRICS)
     )
     """Each metric's name and SQL; or the names of a library's metrics."""
     segments: Labels = Field([], max_length=limits.SEGMENTS)

@@ -3,14 +3,16 @@
 import math
 import os
 import re
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from numbers import Real
-from typing import Annotated
+from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    GetJsonSchemaHandler,
     PlainSerializer,
     PlainValidator,
     TypeAdapter,
@@ -183,6 +185,16 @@ def _zone(name: str) -> str:
     return name
 
 
+@dataclass(frozen=True)
+class OrShort:
+    """Adds a short spelling to a value's JSON schema, which some releases of pydantic cannot."""
+
+    kind: Any
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> object:
+        return {"anyOf": [TypeAdapter(self.kind).json_schema(), handler(schema)]}
+
+
 Text = Annotated[str, BeforeValidator(_text)]
 Label = Annotated[Text, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 Expression = Annotated[Text, AfterValidator(_expression)]
@@ -190,7 +202,7 @@ Boundary = Annotated[datetime, BeforeValidator(_boundary), WithJsonSchema({"type
 Zone = Annotated[Text, AfterValidator(_zone)]
 Length = Annotated[Text, AfterValidator(_length)]
 Lateness = Annotated[Text, AfterValidator(_lateness)]
-WindowEnds = Annotated[list[str], BeforeValidator(_window, json_schema_input_type=str | list[str])]
+WindowEnds = Annotated[list[str], BeforeValidator(_window), OrShort(str)]
 PeriodEnd = Annotated[
     datetime | str,
     PlainValidator(_boundary_or_duration),

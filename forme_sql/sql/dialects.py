@@ -47,6 +47,8 @@ class Dialect:
     # How to write a boundary for a time column of unknown kind. With `offset`, a zoned column
     # honours the literal's offset and any other ignores it.
     untyped_time: Literal["offset", "bare", "refused"] = "offset"
+    # Where some zone-less type honours it too: a choice of :zoned or :wall by the type of :time.
+    untyped_choice: str | None = None
     expands_variables: bool = False  # ${name}, even between quotes
     table_hides_column: bool = False  # where the two have one name
     # By sqlglot's name, the types that it would write in a spelling that not every tool knows.

@@ -1,6 +1,7 @@
 """DuckDB: in memory, a database file, or the user's own connection."""
 
 import json
+import re
 import threading
 import time
 from collections.abc import Collection, Iterator
@@ -152,16 +153,11 @@ class DuckDB(Driver):
     def statistics(self, select: str, columns: Collection[str], unit: str) -> Statistics:
         (plan,) = json.loads(self.run(f"EXPLAIN (FORMAT json) {select}").rows[0][1])
         # Of anything but a plain table, even one row may be costly.
-        if plan.get("name") != "SEQ_SCAN" or not columns:
+        if plan.get("name", "").strip() != "SEQ_SCAN" or not columns:
             return Statistics()
         asked = exp.select(*(exp.func("stats", exp.column(c, quoted=True)) for c in columns))
         first = self.run(f"{asked.sql(self.dialect)} FROM ({select}) LIMIT 1").rows
-        # Before DuckDB 2.0 these are text, which is not worth parsing.
-        known = {
-            c: x
-            for c, x in zip(columns, first[0] if first else (), strict=False)
-            if isinstance(x, dict)
-        }
+        known = dict(zip(columns, map(_as_fields, first[0] if first else ()), strict=False))
         rows = int(plan["extra_info"].get("Estimated Cardinality", 0))
         return Statistics(
             rows,
@@ -201,3 +197,12 @@ class DuckDB(Driver):
     def _transaction(self) -> Iterator[None]:
         with _WRITING, super()._transaction():
             yield
+
+
+def _as_fields(stats: object) -> dict[str, Any]:
+    """What `stats()` says of a column. Before DuckDB 2.0 that is text, which ends like this."""
+    if isinstance(stats, dict):
+        return stats
+    ending = r"\[Has Null: (\w+), Has No Null: \w+\](?:\[Approx Unique: (\d+)\])?\Z"
+    found = re.search(ending, str(stats))
+    return {"has_null": found[1] != "false", "approx_unique": int(found[2] or 0)} if found else {}

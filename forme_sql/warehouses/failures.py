@@ -64,14 +64,15 @@ class RejectedInput(WarehouseError):
     """DuckDB could not open, parse or convert what it was given, as opposed to a timeout."""
 
 
-def with_retries(write: Callable[[], object]) -> None:
+def with_retries(write: Callable[[], object], table: str) -> None:
     """Try again after a `Conflict`, with pauses that keep two writers from meeting again."""
-    for attempt in range(_ATTEMPTS - 1):
+    for attempt in range(_ATTEMPTS):
         with suppress(Conflict):
             write()
             return
-        time.sleep(random.uniform(0, 2**attempt))
-    write()
+        if attempt + 1 < _ATTEMPTS:
+            time.sleep(random.uniform(0, 2**attempt))
+    raise WarehouseError(f"Others kept writing to {table} at the same time. Run again.")
 
 
 def secrets_in(options: Mapping[str, object]) -> Iterator[str]:

@@ -152,9 +152,9 @@ def _replace(warehouse: Warehouse, tables: list[TableRows], key: Mapping[str, ob
     def attempt() -> None:
         warehouse.replace_rows(tables, key)
         if not _holds_one_write(warehouse, tables, key):
-            raise Conflict(f"Others kept writing to {tables[0].table} at the same time. Run again.")
+            raise Conflict("Another writer's rows are mixed with ours.")
 
-    with_retries(attempt)
+    with_retries(attempt, tables[0].table)
 
 
 def empty_table(table: str, part: str, dialect: str) -> TableRows:

@@ -74,7 +74,7 @@ class StateTables:
         if entries != self.entries:
             rows = [(*self._key.values(), *entry, self._format) for entry in sorted(entries)]
             tables = [replace(self._list, rows=rows)]
-            with_retries(lambda: self._warehouse.replace_rows(tables, self._key))
+            with_retries(lambda: self._warehouse.replace_rows(tables, self._key), self._list.table)
             self.entries = entries
 
     def _create(self, table: str, columns: Collection[str], create: Callable[[], None]) -> None:

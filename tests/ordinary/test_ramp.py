@@ -111,6 +111,7 @@ def test_a_percentile_has_the_same_mix_of_phases_in_every_group():
     result = run(units, [0.1, 0.5], "PERCENTILE(x, 0.7)")
     for arm, own in units.groupby("arm"):
         weights = own.phase.map(units.phase.value_counts() / own.phase.value_counts())
-        wanted = np.quantile(own.x, 0.7, weights=weights, method="inverted_cdf")
+        below = weights[own.x.sort_values().index].cumsum() / weights.sum()
+        wanted = own.x[(below >= 0.7).idxmax()]
         cell = pick(result.cells, group=arm)
         assert cell.value == pytest.approx(wanted, abs=cell.std_error / 2)

@@ -25,7 +25,9 @@ EDGES = [
 
 @pytest.mark.parametrize("looked_up", [True, False])
 @pytest.mark.parametrize("session_zone", ["UTC", "Pacific/Auckland"])
-@pytest.mark.parametrize("kind", ["ts::DATE", "ts", "timezone('Europe/Paris', ts)"])
+@pytest.mark.parametrize(
+    "kind", ["ts::DATE", "ts::TIMESTAMP", "ts::TIMESTAMP_NS", "timezone('Europe/Paris', ts)"]
+)
 def test_rows_on_a_boundary(duck, kind, session_zone, looked_up):
     rows = pd.DataFrame(
         {"ts": pd.to_datetime([f"2026-{edge}" for edge in EDGES]), "x": [1, 2, 4, 8, 16, 32]}
