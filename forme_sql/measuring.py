@@ -110,7 +110,8 @@ def take_moments(
             events[name] = replace(
                 source, block=replace(block, zone=keys.get("timezone", block.zone))
             )
-    if earliest := earliest_exposure(output):
+    dates = (output, *(output.looks or ()))
+    if earliest := min(filter(None, map(earliest_exposure, dates)), default=None):
         log.info("Some units were exposed before the start, so their look-backs are read again.")
         asked = replace(asked, earliest_exposure=earliest)
     if lacks_buckets := not asked.may_hash and _is_any_lopsided(output):

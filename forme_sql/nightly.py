@@ -3,6 +3,7 @@
 import logging
 import secrets
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
 
@@ -43,7 +44,10 @@ class State:
                 continue
             keys = planner.sources.events[source].block.keys
             file = keys.file and str(self._spec.origin.resolve(keys.file))
-            state = SourceState(self._spec, planner, source, file or keys.table or keys.query or "")
+            state = SourceState(self._spec, planner, source)
+            # An INSERT would round the values of a column that has been widened since.
+            types = self._warehouse.exact_types(state.stored_values)
+            state = replace(state, resolved=(file or keys.table or keys.query or "", *types))
             entry = Entry(source, state.digest)
             if entry not in self._updated and (run := self._add_run(state, entry)):
                 self._updated[entry] = state, run
@@ -84,7 +88,7 @@ class State:
             if any(each.source == source for each in self._found):
                 self.notes[source] = (
                     f"The state of `{source}` was built again, after a change to the source, its "
-                    "metrics, the experiment's dates or whether results are daily."
+                    "metrics, the dates, `late_rows` or whether results are daily."
                 )
             log.info(f"Reading all of `{source}` into {table}.")
             self._warehouse.insert(table, state.next_run(None, night))

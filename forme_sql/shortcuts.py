@@ -3,13 +3,16 @@
 Each holds only for the data as it is now, so a statement that is kept takes none of them.
 """
 
+import re
 from collections import Counter
 from dataclasses import replace
+from unicodedata import normalize
 
 import numpy as np
 from sqlglot import exp
 
 from forme_sql.columns import Statistics
+from forme_sql.reading.account import FEW_MATCH
 from forme_sql.reading.output import StatementOutput
 from forme_sql.sources.labels import as_label
 from forme_sql.sources.relation import Relation, Sources, kind_of
@@ -52,13 +55,20 @@ def _statistics(source: Relation, warehouse: Warehouse) -> Statistics:
 def _labels(source: Relation, warehouse: Warehouse) -> tuple[tuple[str, str], ...]:
     """This reads one column a second time, so it is only for where that costs no money."""
     column = source.column_at("variant")
-    if not warehouse.reads_for_free or kind_of(column) not in ("text", "integer", "boolean"):
+    is_plain = len(column.parts) == 1 and kind_of(column) in ("text", "integer", "boolean")
+    if not (warehouse.reads_for_free and is_plain):
         return ()
-    values = exp.select(column.copy()).distinct().from_(source.node).limit(_MOST_LABELS + 1)
+    raw: exp.Expr = column.copy()
+    if kind_of(column) == "text":
+        raw = exp.Collate(this=exp.cast(raw, "TEXT"), expression=exp.var("C"))
+    values = exp.select(exp.alias_(raw, column.name, quoted=True)).distinct()
+    values = values.from_(source.node).limit(_MOST_LABELS + 1)
     select = exp.select(exp.cast(column, "TEXT"), as_label(column)).from_(values.subquery("found"))
     rows = warehouse.run(source.dialect.sql(select)).rows
     found = tuple(sorted((value, label) for value, label in rows if label is not None))
-    return found if len(rows) <= _MOST_LABELS else ()
+    # A column's collation may take two values that differ in case or accents for one.
+    apart = {re.sub("[\u0300-\u036f]", "", normalize("NFD", v)).casefold() for v, _ in found}
+    return found if len(rows) <= _MOST_LABELS and len(apart) == len(found) else ()
 
 
 def is_large(sources: Sources) -> bool:
@@ -97,7 +107,16 @@ def _in_time(spec: Spec, source: Relation) -> list[exp.Expr]:
 
 
 def is_sample_too_small(output: StatementOutput) -> bool:
-    """It is where most of the table's other users have no row in the experiment's time."""
+    """It is where most of the table's other users have no row in the experiment's time.
+
+    It is also where a source has few of the assigned units, and so its ids may be misspelt.
+    """
+    if not output.is_sampled:
+        return False
     is_unassigned = np.array(output.columns.labels("status")) == "unassigned"
-    sampled = (output.columns.counts("units") * output.first_part)[is_unassigned]
-    return output.is_sampled and sampled.sum() < _FEWEST_SAMPLED
+    of_sources = (f"{source.tag}_units" for source in output.layout.sources.values())
+    few = FEW_MATCH * output.total("units")
+    return any(
+        (output.columns.counts(name) * output.first_part)[is_unassigned].sum() < _FEWEST_SAMPLED
+        for name in ("units", *(each for each in of_sources if output.total(each) < few))
+    )

@@ -164,8 +164,12 @@ def left_out(result: Analysis) -> tuple[dict[str, int], dict[str, int]]:
     units, rows = dict(result.units.excluded), dict(result.units.rows_left_out)
     if "missing_unit" in units:  # without an id there are only rows to count
         rows["missing_unit"] = units.pop("missing_unit")
-    sampled = {why: f"{_UNIT_REASONS[why]} (an estimate)" for why in result.units.estimated}
-    return _by_phrase(units, _UNIT_REASONS | sampled), _by_phrase(rows, _ROW_REASONS)
+    of_units, of_rows = dict(_UNIT_REASONS), dict(_ROW_REASONS)
+    if "unassigned" in result.units.estimated:
+        of_units["unassigned"] += " (an estimate)"
+    if "rows_left_out" in result.units.estimated:
+        of_rows["missing_time"] += " (an estimate)"
+    return _by_phrase(units, of_units), _by_phrase(rows, of_rows)
 
 
 def unfinished(result: Analysis) -> str | None:

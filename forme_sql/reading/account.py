@@ -20,7 +20,7 @@ _FEW = 10
 _MOST = 0.5
 # An experiment may have a small part of the traffic, and few of its units may have an event. So
 # ids are blamed only where those in both tables are a tiny share of each table, and few.
-_HARDLY_ANY_MATCH, _FEW_MATCH, _MANY_MATCHES = 0.025, 0.05, 200
+_HARDLY_ANY_MATCH, FEW_MATCH, _MANY_MATCHES = 0.025, 0.05, 200
 _ROW_REASONS = ("missing_time", "missing_variant", "before_exposure", "baseline_after_exposure")
 
 
@@ -31,7 +31,7 @@ class Account(NamedTuple):
     unknown_labels: Counter[str]
     # The units that have a stray label beside a real one, as a share of the units or of the rows.
     partly_stray: float
-    estimated: list[str]  # the reasons whose count is from a sample
+    estimated: list[str]  # the counts that are from a sample
 
 
 def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> Account:
@@ -60,6 +60,8 @@ def take_account(output: StatementOutput, strays: Mapping[int, Stray] = {}) -> A
     )
     rows = {why: n for why, n in rows.items() if n}
     estimated = ["unassigned"] if output.is_sampled else []
+    if estimated and output.count("rows_missing_time")[status == "unassigned"].any():
+        estimated.append("rows_left_out")
     account = Account(analyzed, excluded, rows, unknown, partly_stray, estimated)
     _refuse_bad_units(layout, account, repeated=bool(output.count("repeated_units").any()))
     return account
@@ -197,7 +199,7 @@ def check_ids_match(output: StatementOutput, account: Account, active_units: int
         matched, others = active_units, unassigned
         if (column := f"{source.tag}_units") in output.columns:
             matched, others = output.total(column), int(output.count(column)[is_unassigned].sum())
-        if not others or (share := matched / min(account.analyzed, matched + others)) >= _FEW_MATCH:
+        if not others or (share := matched / min(account.analyzed, matched + others)) >= FEW_MATCH:
             continue
         doubt = (
             f"{message} Only {matched:,} of the {account.analyzed:,} assigned units have a row in "

@@ -21,7 +21,7 @@ class Units:
     rows_left_out: dict[str, int]  # event rows that could not be placed, by reason
     # By metric, the analysed units that it leaves out because their window has not ended.
     unfinished: dict[str, int] = field(default_factory=dict)
-    estimated: list[str] = field(default_factory=list)  # the reasons whose count is from a sample
+    estimated: list[str] = field(default_factory=list)  # the counts that are from a sample
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,8 @@ class StagePlanner:
         self.as_of, self.by_look = request.as_of, bool(request.looks)
         timeline, assignments = layout.timeline, sources.assignments
         self.ids = unit_ids([*sources.events.values(), *filter(None, [assignments])])
+        # A sample would hide the ids that cannot be matched.
+        self.one_in = 1 if self.ids.unmatchable else request.unassigned_one_in
         known = (assignments or next(iter(sources.events.values()))).statistics
         found = known.ordered_labels if known else ()
         self.labels = plan_labels(layout.labelling, timeline.experiment, found)
@@ -109,7 +111,7 @@ class StagePlanner:
             events[0].read_labels(self.labels, layout.windows)
             events[0].read_covariates(self.covariates)
         for source in events:
-            stages += source.stages(layout.windows, self.request.unassigned_one_in)
+            stages += source.stages(layout.windows, self.one_in)
         home, look = events[0].table, f"{events[0].unit}_look" if self.by_look else None
         if self.sources.assignments:
             home, look = once_a_unit(self.clocks), None
@@ -276,7 +278,7 @@ class StagePlanner:
         return [Selected(self.dialect.sql(ended), "has_ended")]
 
     def _moments(self, earlier: list[Stage]) -> MomentsStage:
-        layout, dialect, one_in = self.layout, self.dialect, self.request.unassigned_one_in
+        layout, dialect, one_in = self.layout, self.dialect, self.one_in
         parts = parts_needed(layout, dialect.max_stored_columns)
         moments = packed_columns(layout, parts) if layout.short_names else named_columns(layout)
         as_of = exp.cast(exp.convert(self.as_of and self.as_of.isoformat()), "TEXT")

@@ -69,7 +69,8 @@ class SourceState:
     spec: Spec
     planner: StagePlanner
     source: str
-    resolved: str = ""  # what the source's keys led to, where that is known, as behind a `ref()`
+    # Where they are known: what the source's keys led to, as behind a `ref()`, and its exact types.
+    resolved: tuple[str, ...] = ()
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -79,6 +80,15 @@ class SourceState:
     def columns(self) -> set[str]:
         parts = (part.name for part in self.pieces.parts)
         return {*_OWN_COLUMNS, *self.pieces.keys, "first_time", "last_time", "event_rows", *parts}
+
+    @property
+    def stored_values(self) -> str:
+        """A SELECT of the values whose types the table takes over."""
+        pieces = self.pieces
+        kept = {pieces.scan.columns[0].name, *pieces.keys, *(part.value for part in pieces.parts)}
+        columns = sorted(str(value) for value, name in pieces.scan.columns if name in kept)
+        named = (f"{value} AS value_{number}" for number, value in enumerate(columns))
+        return f"SELECT {', '.join(named)} FROM {pieces.scan.source}"
 
     @property
     def digest(self) -> str:
@@ -92,7 +102,7 @@ class SourceState:
         read = " ".join(map(str, definitions))
         keys = self.spec.all_sources[self.source].model_dump(mode="json", exclude_defaults=True)
         shape = [
-            [self.spec.name, keys, self.resolved],
+            [self.spec.name, keys, self.resolved, self.spec.dialect, duration(self.spec.late_rows)],
             [definitions, sorted(self.columns)],
             [kind for name, kind in (source.columns or {}).items() if name in read],
             timeline.stretches(None, pieces.time.zone, self.planner.earliest_exposure),

@@ -46,6 +46,10 @@ class Warehouse(ABC):
     def columns(self, select: str) -> Columns:
         """The columns of a SELECT statement, found without reading or paying for its rows."""
 
+    def exact_types(self, select: str) -> list[str]:
+        """A SELECT's types with their widths, which `columns` omits. Empty where they have none."""
+        return []
+
     def field_kinds(self, source: str, paths: Collection[str]) -> Columns:
         """The kinds of those nested fields, such as `props.bought`, that a source is found to have.
 

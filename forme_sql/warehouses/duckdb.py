@@ -150,6 +150,10 @@ class DuckDB(Driver):
                 for name, kind in zip(relation.columns, relation.types, strict=True)
             }
 
+    def exact_types(self, select: str) -> list[str]:
+        with self._failures():
+            return list(map(str, self.connection.sql(select).types))
+
     def statistics(self, select: str, columns: Collection[str], unit: str) -> Statistics:
         (plan,) = json.loads(self.run(f"EXPLAIN (FORMAT json) {select}").rows[0][1])
         # Of anything but a plain table, even one row may be costly.

@@ -57,6 +57,11 @@ class Postgres(Driver):
             description, _ = self._execute(f"SELECT * FROM (\n{select}\n) AS described LIMIT 0")
         return {column.name: _KINDS.get(column.type_code, "other") for column in description}
 
+    def exact_types(self, select: str) -> list[str]:
+        with self._reading():
+            description, _ = self._execute(f"SELECT * FROM (\n{select}\n) AS described LIMIT 0")
+        return [f"{each.type_code} {each.precision} {each.scale}" for each in description]
+
     def count_units(self, select: str, even_if_few: bool) -> int:
         ((plans,),) = self.run(
             f"EXPLAIN (FORMAT json) SELECT DISTINCT * FROM ({select}) AS ids"

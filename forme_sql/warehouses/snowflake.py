@@ -71,6 +71,11 @@ class Snowflake(Driver):
                 for column in cursor.describe(select)
             }
 
+    def exact_types(self, select: str) -> list[str]:
+        with self._failures(), closing(self.connection.cursor()) as cursor:
+            found = cursor.describe(select)
+        return [f"{c.type_code} {c.internal_size} {c.precision} {c.scale}" for c in found]
+
     def run(self, select: str) -> Rows:
         tag = {"application": APPLICATION, "experiment": self.options.experiment[:200]}
         if self._profiles_tag:

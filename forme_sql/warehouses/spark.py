@@ -39,6 +39,9 @@ class Spark(Driver):
             for name, kind, *_ in self.run(f"DESCRIBE QUERY {select}").rows
         }
 
+    def exact_types(self, select: str) -> list[str]:
+        return [kind for _, kind, *_ in self.run(f"DESCRIBE QUERY {select}").rows]
+
     def count_units(self, select: str, even_if_few: bool) -> int:
         """This reads the ids, which pays only where they take more than a few megabytes."""
         plan = "".join(str(row[0]) for row in self.run(f"EXPLAIN COST {select}").rows)

@@ -43,6 +43,16 @@ def test_dates_are_those_of_the_experiments_zone(duck, time):
         live.assert_same_rows(daily[day], headlines_as_of(spec, duck, day))
 
 
+def test_an_earlier_date_has_the_look_back_of_a_unit_that_is_left_out_later(duck):
+    live.load(duck, live.make_tables(), 99)
+    duck.execute("UPDATE exposures SET ts = '2026-03-20' WHERE id IN ('u1', 'u2')")
+    conflict = "SELECT * REPLACE (IF(arm = 'C', 'T', 'C') AS arm, '2026-03-31' AS ts)"
+    duck.execute(f"INSERT INTO exposures {conflict} FROM exposures WHERE id IN ('u1', 'u2')")
+    spec, day = live.spec(metrics={"m": "AVG(visits.pages)"}), str(live.night(4))
+    daily = forme_sql.analyze(spec, duck, daily=True).daily
+    live.assert_same_rows(daily[day], headlines_as_of(spec, duck, day))
+
+
 def test_the_events_are_read_once_for_the_json_the_report_and_the_table(database):
     spec = live.spec(metrics={"basket": live.METRICS["basket"]}, lookback=None, covariates=[])
     result = forme_sql.analyze(spec, database, daily=True, write="r")

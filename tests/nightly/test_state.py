@@ -108,6 +108,49 @@ def test_a_changed_metric_rebuilds_its_own_source_and_says_so(duck):
     assert len(set(after) - set(before)) == 1
 
 
+def test_a_longer_late_rows_reads_further_back(duck):
+    tables, spec = live.make_tables(lateness=5), live.spec(metrics=FEW)
+    live.load(duck, tables, 7)
+    nightly(spec | {"late_rows": "0d"}, duck, as_of=live.night(7))
+    live.load(duck, tables, 8)
+    assert len(nightly(spec | {"late_rows": "6d"}, duck, as_of=live.night(8)).advice) == 2
+
+
+def test_a_widened_column_is_not_rounded(duck):
+    live.load(duck, live.make_tables(), 99)
+    spec = live.spec(metrics={"m": "AVG(MAX(orders.amount))"})
+    for days, scale in ((5, 0), (8, 2)):
+        duck.execute(f"ALTER TABLE orders ALTER amount TYPE DECIMAL(12, {scale})")
+        duck.execute("UPDATE orders SET amount = amount + 0.25 WHERE ts >= '2026-03-28'")
+        nightly(spec, duck, as_of=live.night(days))
+
+
+def test_a_filter_in_another_dialect_is_another_filter(duck):
+    live.load(duck, live.make_tables(), 99)
+    visits = {"table": "visits", "time": "ts", "where": "LOG(pages) > 1"}
+    spec = live.spec(sources={"visits": visits}, metrics={"m": "AVG(pages)"})
+    for keys in ({}, {"dialect": "bigquery"}):
+        nightly(spec | keys, duck)
+
+
+def test_bots_that_are_found_later_leave_through_the_assignments(duck):
+    live.load(duck, live.make_tables(), 99)
+    spec = live.spec(metrics=FEW)
+    spec["assignments"] = spec["assignments"] | {"where": "id NOT IN (SELECT id FROM bots)"}
+    duck.execute("CREATE TABLE bots AS SELECT 'u1' AS id")
+    before = nightly(spec, duck)
+    duck.execute("INSERT INTO bots VALUES ('u2'), ('u3')")
+    assert nightly(spec, duck).units.analyzed == before.units.analyzed - 2
+
+
+def test_a_second_source_spares_the_metrics_that_can_be_merged(duck):
+    live.load(duck, live.make_tables(), 99)
+    sources = {name: {"table": "orders", "time": "ts"} for name in ("orders", "again")}
+    metrics = {"basket": "AVG(orders.amount)", "p50": "PERCENTILE(again.amount, 0.5)"}
+    (note,) = nightly(live.spec(sources=sources, metrics=metrics), duck).advice
+    assert note.startswith("`again` was read in full")
+
+
 def test_what_cannot_be_merged_is_read_in_full_with_a_note(duck):
     live.load(duck, live.make_tables(), 99)
     (note,) = nightly(

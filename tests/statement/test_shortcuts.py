@@ -6,7 +6,7 @@ import pytest
 
 import forme_sql
 from forme_sql import shortcuts
-from tests.data import ab_spec
+from tests.data import ab_spec, pick
 from tests.nightly import live
 from tests.warehouses.conformance import sampling_suite
 
@@ -41,6 +41,7 @@ def make(duck, arm, x="i % 7", rows=2_000):
          "ELSE ['C', 'T', ' C', 'T '][1 + i % 4] END", "C"),
         ("[10, -9, 10, -9, NULL][1 + i % 5]", "10"),
         ("i % 2 = 0", "false"),
+        ("IF(i % 2, 'T', 'C')::ENUM('T', 'C', 'unused')", "C"),
     ],
 )  # fmt: skip
 def test_labels_as_numbers_keep_strays_blanks_and_conflicts(duck, both_ways, arm, control):
@@ -75,3 +76,40 @@ def test_a_sample_that_turns_out_small_is_counted_in_full(duck, monkeypatch):
     monkeypatch.setattr(shortcuts, "_MANY_UNASSIGNED", 100)
     units = forme_sql.analyze(spec, duck).units
     assert (units.excluded["unassigned"], units.estimated) == (8_100, [])
+
+
+def test_labels_that_a_collation_may_merge_are_not_numbered(duck, both_ways):
+    make(duck, "IF(i % 499 = 0, IF(i % 2, 'x', 'X'), IF(i % 2, 'T', 'C'))", rows=1_900)
+    duck.execute("ALTER TABLE events ALTER arm TYPE TEXT COLLATE NOCASE")
+    spec = ab_spec(events={"table": "events"}, assignments={"table": "events", "variant": "arm"})
+    assert "TRIM" in both_ways(spec)[0].query.sql
+
+
+@pytest.fixture
+def sampled(duck, monkeypatch):
+    monkeypatch.setattr(shortcuts, "_MANY_UNASSIGNED", 100)
+    monkeypatch.setattr(shortcuts, "_FEWEST_SAMPLED", 10)
+    return sampling_suite.make(duck.execute, "range(9000) AS t(i)", "events", "assignments")
+
+
+def test_a_sample_does_not_hide_a_small_sources_misspelt_ids(duck, sampled):
+    duck.execute("CREATE TABLE few AS SELECT IF(id = 'u0', id, upper(id)) AS id FROM assignments")
+    duck.execute("INSERT INTO few SELECT 'U' || i FROM range(1, 26) AS t(i)")
+    sampled["sources"]["b"] = {"table": "few", "where": "length(id) <= 3"}
+    result = forme_sql.analyze(sampled, duck)
+    assert pick(result.checks, check="unassigned_units").status == "warning"
+
+
+def test_a_sample_does_not_hide_leading_zeros(duck, sampled):
+    duck.execute("UPDATE events SET id = IF(id = 'u10', '010', id[2:])")
+    duck.execute("ALTER TABLE assignments ALTER id TYPE INT USING id[2:]")
+    with pytest.raises(forme_sql.FormeError, match="1 unit id cannot be matched"):
+        forme_sql.analyze(sampled, duck)
+
+
+def test_rows_with_no_time_that_were_sampled_are_called_an_estimate(duck, sampled):
+    duck.execute("ALTER TABLE events ADD ts DATE; UPDATE events SET ts = '2026-03-02' WHERE x > 0")
+    sampled["sources"] = {name: {"table": "events", "time": "ts"} for name in "ab"}
+    result = forme_sql.analyze(sampled | {"start": "2026-03-01"}, duck)
+    assert result.units.estimated == ["unassigned", "rows_left_out"]
+    assert " ".join(str(result).split()).count("(an estimate)") == 2
