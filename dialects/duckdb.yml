@@ -9,3 +9,4 @@ zoned_of_micros: TIMEZONE('UTC', MAKE_TIMESTAMP(:time))
 quick_hash: HASH(HASH({}))
 # Before DuckDB 2.0, TIMESTAMP_NS applies a literal's offset. pandas writes that type to Parquet.
 untyped_choice: CAST_TO_TYPE(CASE WHEN TYPEOF(:time) LIKE '%ZONE' THEN :zoned ELSE :wall END, :time)
+hex_as_integer: CAST('0x' || {} AS INTEGER)

@@ -29,6 +29,7 @@ class Statistics(NamedTuple):
     has_blank_ids: bool = True  # or may have
     # Every value of its variant column, as text, with its label. Empty where they are not known.
     labels: tuple[tuple[str, str], ...] = ()
+    has_unlabelled_rows: bool = True  # or may have
 
     @property
     def ordered_labels(self) -> tuple[str, ...]:

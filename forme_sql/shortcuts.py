@@ -33,7 +33,7 @@ def with_statistics(spec: Spec, sources: Sources, warehouse: Warehouse) -> Sourc
         statistics = _statistics(source, warehouse)
         # Listed groups are numbered in the statement anyway.
         if source.block.keys.variant and not spec.groups and statistics.rows >= LARGE:
-            statistics = statistics._replace(labels=_labels(source, warehouse))
+            statistics = _with_labels(statistics, source, warehouse)
         return replace(source, statistics=statistics)
 
     events = {name: describe(source) for name, source in sources.events.items()}
@@ -52,12 +52,12 @@ def _statistics(source: Relation, warehouse: Warehouse) -> Statistics:
     return warehouse.statistics(select, plain, source.unit().name)
 
 
-def _labels(source: Relation, warehouse: Warehouse) -> tuple[tuple[str, str], ...]:
+def _with_labels(known: Statistics, source: Relation, warehouse: Warehouse) -> Statistics:
     """This reads one column a second time, so it is only for where that costs no money."""
     column = source.column_at("variant")
     is_plain = len(column.parts) == 1 and kind_of(column) in ("text", "integer", "boolean")
     if not (warehouse.reads_for_free and is_plain):
-        return ()
+        return known
     raw: exp.Expr = column.copy()
     if kind_of(column) == "text":
         raw = exp.Collate(this=exp.cast(raw, "TEXT"), expression=exp.var("C"))
@@ -68,7 +68,9 @@ def _labels(source: Relation, warehouse: Warehouse) -> tuple[tuple[str, str], ..
     found = tuple(sorted((value, label) for value, label in rows if label is not None))
     # A column's collation may take two values that differ in case or accents for one.
     apart = {re.sub("[\u0300-\u036f]", "", normalize("NFD", v)).casefold() for v, _ in found}
-    return found if len(rows) <= _MOST_LABELS and len(apart) == len(found) else ()
+    if len(rows) > _MOST_LABELS or len(apart) < len(found):
+        return known
+    return known._replace(labels=found, has_unlabelled_rows=len(found) < len(rows))
 
 
 def is_large(sources: Sources) -> bool:

@@ -30,6 +30,8 @@ def named_periods(column: exp.Column, names: list[str]) -> list[exp.Expr]:
 
 def as_label(column: exp.Column) -> exp.Expr:
     """A column of any type as trimmed text, with the empty text as NULL."""
+    if kind_of(column) in ("integer", "boolean"):
+        return exp.cast(column, "TEXT")
     text = column.copy() if kind_of(column) == "text" else exp.cast(column, "TEXT")
     return exp.Nullif(this=exp.Trim(this=text), expression=exp.Literal.string(""))
 

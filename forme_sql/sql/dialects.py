@@ -39,6 +39,8 @@ class Dialect:
     double_as_text: str | None = None
     # Of {}, as a whole number. It is not portable, and not the hash that a team may enrol by.
     quick_hash: str | None = None
+    # Some hex digits, {}, as a whole number, where a cast is quicker than a digit at a time.
+    hex_as_integer: str | None = None
     # Its planner copies a stage's expressions into each later use, unless OFFSET 0 forbids that.
     repeats_expressions: bool = False
     log_takes_doubles: bool = True  # in its two-argument form

@@ -78,11 +78,12 @@ def test_a_sample_that_turns_out_small_is_counted_in_full(duck, monkeypatch):
     assert (units.excluded["unassigned"], units.estimated) == (8_100, [])
 
 
-def test_labels_that_a_collation_may_merge_are_not_numbered(duck, both_ways):
+def test_labels_that_a_collation_may_merge_are_not_numbered(duck, monkeypatch):
+    monkeypatch.setattr(shortcuts, "LARGE", 10)
     make(duck, "IF(i % 499 = 0, IF(i % 2, 'x', 'X'), IF(i % 2, 'T', 'C'))", rows=1_900)
     duck.execute("ALTER TABLE events ALTER arm TYPE TEXT COLLATE NOCASE")
     spec = ab_spec(events={"table": "events"}, assignments={"table": "events", "variant": "arm"})
-    assert "TRIM" in both_ways(spec)[0].query.sql
+    assert "TRIM" in forme_sql.analyze(spec, duck).query.sql
 
 
 @pytest.fixture

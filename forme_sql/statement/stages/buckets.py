@@ -40,7 +40,10 @@ def buckets_stage(
         count = exp.Case(this=exp.column("group_number"))
         for number, each in enumerate(counts, start=1):
             count.when(exp.Literal.number(number), exp.Literal.number(each), copy=False)
-    draw = draw_node(exp.column("digest"), 3 if max(counts) <= 100 else 4)
+    digits = 3 if max(counts) <= 100 else 4
+    draw = draw_node(exp.column("digest"), digits)
+    if pattern := dialect.hex_as_integer:
+        draw = exp.var(pattern.format(f"SUBSTRING(digest, 1, {digits})"))
     digest = dialect.sql(digest_node(_SALT, exp.column("unit_id")))
     return BucketsStage(
         "forme_buckets", units, has_segments, digest, dialect.sql(exp.paren(draw) % count)

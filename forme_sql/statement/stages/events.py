@@ -128,7 +128,8 @@ class EventSource:
         experiment, periods = self._timeline.experiment, self._timeline.periods
         if self.source.block.keys.variant:
             self._select(label_of(self.source, "variant"))
-            self._leave_out("missing_variant", *self._in(experiment), ~self._has_label)
+            if not self.source.statistics or self.source.statistics.has_unlabelled_rows:
+                self._leave_out("missing_variant", *self._in(experiment), ~self._has_label)
         if not self._has_exposures:
             return
         self._select_time()

@@ -1,8 +1,8 @@
-{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 342f9a284d8a2f9a #}
+{# Written by `forme dbt` from ../../experiments/checkout_button.yml; do not edit. 17b83efdd526368b #}
 {# The table is named for what it holds, so a changed source or metric starts a new one. #}
 {{ config(
   materialized='incremental',
-  alias='checkout_button_state_a3716cc239af',
+  alias='checkout_button_state_f71d5578eff5',
   incremental_strategy='append',
   post_hook=["DELETE FROM {{ this }} WHERE CASE WHEN kind = 'day' THEN day_number < ( SELECT MAX(read_from) FROM {{ this }} WHERE kind = 'run' ) - 0 WHEN read_from <> ( SELECT MAX(read_from) FROM {{ this }} WHERE kind = 'run' ) THEN read_from < ( SELECT MAX(read_from) FROM {{ this }} WHERE kind = 'run' ) ELSE run < ( SELECT MAX(run) FROM {{ this }} WHERE kind = 'run' AND read_from = ( SELECT MAX(read_from) FROM {{ this }} WHERE kind = 'run' ) ) END"],
 ) }}
