@@ -12,3 +12,4 @@ micros_of_zoned: UNIX_MICROS(CAST(:time AS TIMESTAMP))
 zoned_of_micros: TIMESTAMP_MICROS(:time)
 quick_hash: XXHASH64(CAST({} AS STRING), 'forme')
 hex_as_integer: CAST(CONV({}, 16, 10) AS INT)
+takes_hints: true

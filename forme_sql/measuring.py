@@ -55,9 +55,7 @@ def take_moments(
     # What is known of a table today must not shape what is kept of it.
     if not state:
         sources = shortcuts.with_statistics(spec, sources, warehouse)
-        asked = replace(
-            asked, unassigned_one_in=shortcuts.unassigned_one_in(spec, sources, warehouse)
-        )
+        asked = shortcuts.with_sample(asked, spec, sources, warehouse)
         may_wait = warehouse.reads_for_free and spec.inference == "auto" and spec.may_permute
         if may_wait and shortcuts.is_large(sources) and not (asked.looks or buckets):
             asked = replace(asked, may_hash=False)

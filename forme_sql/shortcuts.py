@@ -18,6 +18,7 @@ from forme_sql.sources.labels import as_label
 from forme_sql.sources.relation import Relation, Sources, kind_of
 from forme_sql.sources.times import TimeColumn
 from forme_sql.spec.model import Spec
+from forme_sql.statement.plan import Request
 from forme_sql.warehouses.base import Warehouse
 
 # Below this many rows, no shortcut saves as much time as finding it would take.
@@ -26,6 +27,7 @@ _MOST_LABELS = 16
 # One unassigned unit in so many is counted, where there are at least this many of them.
 _ONE_IN, _MANY_UNASSIGNED = 64, 200_000
 _FEWEST_SAMPLED = 1_000  # which gives their count a standard error of 3%
+_MOST_BROADCAST = 1_500_000  # assigned units, which take some 100 MB on each of Spark's workers
 
 
 def with_statistics(spec: Spec, sources: Sources, warehouse: Warehouse) -> Sources:
@@ -79,10 +81,10 @@ def is_large(sources: Sources) -> bool:
     return bool(home.statistics and home.statistics.units >= LARGE)
 
 
-def unassigned_one_in(spec: Spec, sources: Sources, warehouse: Warehouse) -> int:
+def with_sample(request: Request, spec: Spec, sources: Sources, warehouse: Warehouse) -> Request:
     """Folding the rows of unassigned units only to count them can take most of the time."""
     if not (sources.assignments and sources.dialect.quick_hash):
-        return 1
+        return request
 
     def count(source: Relation, times: list[exp.Expr], is_needed: bool = False) -> int:
         if source.statistics and source.statistics.units:
@@ -94,10 +96,13 @@ def unassigned_one_in(spec: Spec, sources: Sources, warehouse: Warehouse) -> int
 
     users = max(count(source, _in_time(spec, source)) for source in sources.events.values())
     if users < _MANY_UNASSIGNED:
-        return 1
+        return request
     # Either count may be off by nearly a factor of two.
     assigned = count(sources.assignments, [], is_needed=True)
-    return _ONE_IN if assigned and users - 2.5 * assigned >= _MANY_UNASSIGNED else 1
+    if not assigned or users - 2.5 * assigned < _MANY_UNASSIGNED:
+        return request
+    may_broadcast = sources.dialect.takes_hints and assigned <= _MOST_BROADCAST
+    return replace(request, unassigned_one_in=_ONE_IN, broadcasts=may_broadcast)
 
 
 def _in_time(spec: Spec, source: Relation) -> list[exp.Expr]:

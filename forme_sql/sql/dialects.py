@@ -41,6 +41,7 @@ class Dialect:
     quick_hash: str | None = None
     # Some hex digits, {}, as a whole number, where a cast is quicker than a digit at a time.
     hex_as_integer: str | None = None
+    takes_hints: bool = False  # such as Spark's BROADCAST
     # Its planner copies a stage's expressions into each later use, unless OFFSET 0 forbids that.
     repeats_expressions: bool = False
     log_takes_doubles: bool = True  # in its two-argument form

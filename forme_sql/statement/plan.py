@@ -57,6 +57,7 @@ class Request:
     may_be_rounded: bool = False  # the output travels by a way that may round a double
     may_hash: bool = True  # buckets are taken, where the experiment may need them
     unassigned_one_in: int = 1  # only so many of the unassigned units are read, and counted
+    broadcasts: bool = False  # the assignments go to every worker, so that no event is shuffled
 
 
 class StagePlanner:
@@ -111,7 +112,7 @@ class StagePlanner:
             events[0].read_labels(self.labels, layout.windows)
             events[0].read_covariates(self.covariates)
         for source in events:
-            stages += source.stages(layout.windows, self.one_in)
+            stages += source.stages(layout.windows, self.one_in, self.request.broadcasts)
         home, look = events[0].table, f"{events[0].unit}_look" if self.by_look else None
         if self.sources.assignments:
             home, look = once_a_unit(self.clocks), None

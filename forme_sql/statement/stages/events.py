@@ -279,7 +279,7 @@ class EventSource:
         self._folding.fold(name, exp.Max, time, "early", multiply=True)
         return name
 
-    def stages(self, windows: Windows, unassigned_one_in: int) -> list[Stage]:
+    def stages(self, windows: Windows, unassigned_one_in: int, broadcasts: bool) -> list[Stage]:
         # In order of period, so that a row updates aggregates that are neighbours in memory.
         for (aggregate, window), name in sorted(
             self._wanted.items(), key=lambda x: x[0][1].periods
@@ -294,9 +294,8 @@ class EventSource:
             scan = stored_scan(self.pieces(), self._stored)
         join, from_look = None, "first_look"
         if self._has_exposures or unassigned_one_in > 1:
-            join = UnitJoin(
-                once_a_unit(self._clocks), "assigned_unit", self._sample(unassigned_one_in)
-            )
+            table, sample = once_a_unit(self._clocks), self._sample(unassigned_one_in)
+            join = UnitJoin(table, "assigned_unit", sample, is_broadcast=broadcasts)
             # Before a unit has entered, no look has a use for its rows.
             entry = f"COALESCE(entry_look, {FINAL})"
             from_look = f"CASE WHEN {entry} > first_look THEN {entry} ELSE first_look END"

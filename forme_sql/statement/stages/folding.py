@@ -28,6 +28,7 @@ class UnitJoin(NamedTuple):
     unit: str
     others: Sql | None = None  # which rows to keep of the units that it lacks, if not all
     only_analysed: bool = False
+    is_broadcast: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,13 @@ class RowsStage(Stage):
     columns: list[Selected]
     masks: list[Mask]
     from_look: Sql | None = None  # a row is repeated for each look from this one
+
+    @property
+    def hinted_scan(self) -> str:
+        """The scan's name. A hint rides on it, since the template's parser would drop one."""
+        if self.join and self.join.is_broadcast:
+            return Sql(f"/*+ BROADCAST({self.join.table}) */ {self.scan}")
+        return self.scan
 
 
 @dataclass(frozen=True)

@@ -51,3 +51,5 @@ class TestSampling:
         assert sampled.units.excluded == exact.units.excluded | {"unassigned": near}
         assert [c.value for c in sampled.cells] == pytest.approx([c.value for c in exact.cells])
         assert "(an estimate)" in str(sampled)
+        if client.dialect == "spark":
+            assert "BroadcastHashJoin" in str(client.execute(f"EXPLAIN {sampled.query.sql}"))
