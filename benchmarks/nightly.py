@@ -97,7 +97,8 @@ class _Counting(DuckDB):
     rows = 0
 
     def run(self, select: str) -> Rows:
-        scans = sqlglot.parse_one(select, "duckdb").find_all(exp.CTE) if "events" in select else ()
+        is_ours = "forme_events_scan" in select
+        scans = sqlglot.parse_one(select, "duckdb").find_all(exp.CTE) if is_ours else ()
         for scan in (each.this for each in scans if each.alias == "forme_events_scan"):
             if scan.find(exp.Table).name == "events":
                 self.rows += super().run(f"SELECT COUNT(*) FROM ({scan.sql('duckdb')})").rows[0][0]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import accumulate
 
 import sqlglot
@@ -40,6 +41,11 @@ def at_key(origin: Origin, *key: str | int) -> Iterator[None]:
 
 
 def parse_expression(text: str, dialect: Dialect) -> exp.Expr:
+    return _checked_expression(text, dialect).copy()
+
+
+@lru_cache(maxsize=2 * limits.METRICS)  # each metric is read by several layers
+def _checked_expression(text: str, dialect: Dialect) -> exp.Expr:
     node = _parse(text, dialect, exp.Condition)
     if _depth(node) > limits.EXPRESSION_DEPTH:
         raise FormeError(_TOO_DEEP)

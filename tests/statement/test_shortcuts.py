@@ -55,8 +55,11 @@ def test_labels_as_numbers_keep_strays_blanks_and_conflicts(duck, both_ways, arm
 def test_a_crossover_is_found_from_numbered_labels(duck, both_ways):
     make(duck, "IF((i % 2 = 0) = (i % 1900 = i), 'C', 'T')", rows=3_800)
     duck.execute("UPDATE events SET p = IF(rowid < 1900, 1, 2)")
+    duck.execute("INSERT INTO events VALUES ('u0', 'T', 1, 1), ('u0', 'C', 1, 2)")
+    duck.execute("INSERT INTO events VALUES ('u2', 'stray', 1, 2), ('u3', NULL, 1, 2)")
     events = {"table": "events", "variant": "arm", "period": "p"}
-    assert both_ways(ab_spec(events=events, periods=[1, 2]))[0].design == "crossover"
+    result, _ = both_ways(ab_spec(events=events, periods=[1, 2]))
+    assert (result.design, result.units.analyzed) == ("crossover", 1_898)
 
 
 def test_a_skewed_metric_gets_its_buckets_in_a_second_query(duck, both_ways):
