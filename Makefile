@@ -25,7 +25,7 @@ lock: | $(BIN)/python
 	{ head -n 1 constraints.txt; $(BIN)/python -m pip freeze --exclude-editable; } > constraints.new
 	mv constraints.new constraints.txt
 
-# Needs Python 3.12 or later, R with lme4, and Java: see docs/performance.md.
+# Needs Python 3.12 or later, R with lme4, Postgres and Java: see docs/performance.md.
 bench:
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/pip install --quiet --editable . --requirement benchmarks/requirements.txt

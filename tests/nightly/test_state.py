@@ -13,6 +13,8 @@ from forme_sql import FormeError
 from forme_sql.warehouses.duckdb import DuckDB
 from tests.nightly import live
 
+pytestmark = pytest.mark.slow
+
 TIMES = {
     "ts": {},
     "timezone('UTC', ts)": {},
@@ -52,7 +54,6 @@ def tables_of(database):
     return sorted(name for (name,) in database.sql("SHOW TABLES").fetchall() if "state" in name)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("design", live.DESIGNS)
 @settings(max_examples=int(os.environ.get("FORME_NIGHTLY_CASES", 1)))
 @given(seed=st.integers(0, 10**6))

@@ -14,6 +14,9 @@ from tests.warehouses.conformance.cases import CASES, Case
 PRELUDE = """
 import importlib.util, json, sys
 sys.path.insert(0, "forme_sql.zip")
+if importlib.util.find_spec("snowflake.snowpark"):
+    import zoneinfo
+    zoneinfo.reset_tzpath([])  # a procedure has no zone files but those of its packages
 import forme_sql
 assert "forme_sql.zip" in forme_sql.__file__
 assert not importlib.util.find_spec("duckdb")
