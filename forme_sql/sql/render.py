@@ -27,6 +27,8 @@ from forme_sql import resources
 from forme_sql.sql.dialects import Dialect, Sql
 
 _OWN_NAME = re.compile(r"\w*", re.ASCII)
+# Read from an instance, because the compiled sqlglot[c] does not keep it on the class.
+_LINE_BREAK = Generator().SENTINEL_LINE_BREAK
 
 
 class _Values:
@@ -38,7 +40,7 @@ class _Values:
 
     def add(self, sql: Sql) -> Markup:
         # The pretty printer indents after a line break, which would change a quoted text.
-        text = sql.replace("\n", Generator.SENTINEL_LINE_BREAK)
+        text = sql.replace("\n", _LINE_BREAK)
         return Markup(text) if self._skipping_parser else self._placeholder(text)
 
     def portable(self, caller: Callable[[], str]) -> Markup:
