@@ -19,11 +19,13 @@ from tests.rigs import engines, servers
 ACCOUNT = os.environ.get("FORME_TEST_CONNECT")
 # These take long to start, so one process runs all the tests of each.
 SLOW_TO_START = ("spark", "zetasql", "shop", "on_snowflake")
+EMULATORS = ("snowflake", "zetasql")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     ours = [item for item in items if Path(__file__).parent in item.path.parents]
+    seen_on_spark = set()
     for item in ours:
         item.add_marker(pytest.mark.filterwarnings("ignore:Arrow output on a DB-API"))  # fakesnow's
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
@@ -33,6 +35,14 @@ def pytest_collection_modifyitems(config, items):
             config.hook.pytest_deselected(items=[item])
         elif slow := [rig for rig in SLOW_TO_START if rig in rigs]:
             item.add_marker(pytest.mark.xdist_group(slow[0]))
+        # These would take CI past its time. Postgres and DuckDB still run every one of them.
+        engine = parameters.get("engine")
+        further_case_on_spark = engine == "spark" and item.originalname in seen_on_spark
+        wide_on_an_emulator = engine in EMULATORS and item.originalname == "test_200_metrics"
+        if further_case_on_spark or wide_on_an_emulator:
+            item.add_marker(pytest.mark.exhaustive)
+        if engine == "spark":
+            seen_on_spark.add(item.originalname)
 
 
 @pytest.fixture(scope="session")
