@@ -23,6 +23,13 @@ def test_the_draft_finds_its_data_from_another_folder(init):
     assert [cell.value for cell in forme_sql.analyze("a b/c.yml").cells] == [1.5, 5.5]
 
 
+def test_the_draft_keeps_a_filter(draft):
+    Path("data.csv").write_text(AB + "5,a,\n6,old,100\n7,b,100\n")
+    drafted = draft("data.csv", "--where", "x IS NULL OR x < 100")
+    assert drafted.analyze().units.analyzed == 5
+    assert {cell.variant for cell in drafted.analyze().cells} == {"a", "b"}
+
+
 def test_an_ambiguous_time_needs_a_key_which_the_draft_keeps(init, draft):
     rows = [f"{i % 6},{'ab'[i % 2]},0{i % 4 + 1}/03/2026,{i}" for i in range(24)]
     Path("data.csv").write_text("\n".join(["user,variant,date,x", *rows]))

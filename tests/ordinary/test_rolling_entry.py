@@ -55,6 +55,13 @@ def test_every_metric_equals_pandas_overall_and_by_segment(shop, tmp_path, as_of
     )
 
 
+def test_the_advised_time_filter_on_the_assignments_changes_nothing(shop, tmp_path):
+    spec = experiment(tmp_path, metrics=["revenue"])
+    spec["assignments"]["where"] = "experiment = 'checkout' AND exposed_at >= '2026-03-01'"
+    wanted = expected(SHOP, "revenue", enrolled(SHOP))
+    assert_agrees(forme_sql.analyze(spec, shop), "revenue", wanted)
+
+
 @pytest.mark.slow
 @settings(max_examples=20)
 @given(
