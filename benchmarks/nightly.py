@@ -13,7 +13,7 @@ from sqlglot import exp
 
 import forme_sql
 from benchmarks.data import Spec, absolute_effect, uniform
-from benchmarks.ordinary import EXPERIMENT
+from benchmarks.ordinary import EXPERIMENT, make_events
 from benchmarks.timing import Figure, medians, require_close, seconds, times_as_long
 from forme_sql.warehouses.base import QueryOptions, Rows
 from forme_sql.warehouses.duckdb import DuckDB
@@ -25,17 +25,7 @@ TEST: Spec = EXPERIMENT | {"periods": [], "start": START, "end": "2026-03-30", "
 def make_tables(database: duckdb.DuckDBPyConnection, scale: float, rows_a_unit: int) -> None:
     """Eight weeks of events. Half of the users enter the experiment, evenly over the last four."""
     users = int(ROWS * scale) // max(rows_a_unit, 100)
-    rows = users * rows_a_unit
-    database.execute(f"""
-        CREATE TABLE events AS SELECT
-          'user-' || hash(i) % {users} AS user_id,
-          TIMESTAMP '2026-02-02' + to_seconds(floor(i / {rows} * 56 * 86400)) AS event_ts,
-          IF({uniform("i", 2)} < 0.1, round(-80 * ln({uniform("i", 3)}), 2), NULL) AS revenue,
-          floor(3 * {uniform("i", 4)})::INT AS clicks,
-          floor(2 + 8 * {uniform("i", 5)})::INT AS pageviews,
-          round(100 + 400 * {uniform("i", 6)}, 1) AS latency_ms
-        FROM range({rows}) AS t(i)
-    """)
+    make_events(database, users, users * rows_a_unit, first="2026-02-02", days=56)
     database.execute(f"""
         CREATE TABLE exposures AS SELECT
           'user-' || i AS user_id, IF({uniform("i", 30)} < 0.5, 'control', 'new') AS variant,

@@ -44,19 +44,26 @@ EXPERIMENT: Spec = {
 }
 
 
-def make_tables(database: duckdb.DuckDBPyConnection, scale: float) -> None:
-    """Four weeks of events, with revenue on a tenth of them. Users enter over the last two."""
-    users, rows = int(USERS * scale), int(ROWS * scale)
+def make_events(
+    database: duckdb.DuckDBPyConnection, users: int, rows: int, first: str, days: int
+) -> None:
+    """In order of time, with revenue on a tenth of them."""
     database.execute(f"""
         CREATE TABLE events AS SELECT
           'user-' || hash(i) % {users} AS user_id,
-          TIMESTAMP '2026-03-02' + to_seconds(floor(i / {rows} * 28 * 86400)) AS event_ts,
+          TIMESTAMP '{first}' + to_seconds(floor(i / {rows} * {days} * 86400)) AS event_ts,
           IF({uniform("i", 2)} < 0.1, round(-80 * ln({uniform("i", 3)}), 2), NULL) AS revenue,
           floor(3 * {uniform("i", 4)})::INT AS clicks,
           floor(2 + 8 * {uniform("i", 5)})::INT AS pageviews,
           round(100 + 400 * {uniform("i", 6)}, 1) AS latency_ms
         FROM range({rows}) AS t(i)
     """)
+
+
+def make_tables(database: duckdb.DuckDBPyConnection, scale: float) -> None:
+    """Four weeks of events. Users enter over the last two."""
+    users = int(USERS * scale)
+    make_events(database, users, int(ROWS * scale), first="2026-03-02", days=28)
     database.execute(f"""
         CREATE TABLE exposures AS SELECT
           'user-' || i AS user_id, IF({uniform("i", 30)} < 0.5, 'control', 'new') AS variant,
