@@ -8,7 +8,6 @@ from collections import Counter
 from dataclasses import replace
 from unicodedata import normalize
 
-import numpy as np
 from sqlglot import exp
 
 from forme_sql.columns import Statistics
@@ -77,8 +76,8 @@ def _with_labels(known: Statistics, source: Relation, warehouse: Warehouse) -> S
 
 def is_large(sources: Sources) -> bool:
     """Whether there are so many units that few metrics are too skewed for a t interval."""
-    home = sources.assignments or next(iter(sources.events.values()))
-    return bool(home.statistics and home.statistics.units >= LARGE)
+    known = sources.home.statistics
+    return bool(known and known.units >= LARGE)
 
 
 def with_sample(request: Request, spec: Spec, sources: Sources, warehouse: Warehouse) -> Request:
@@ -120,10 +119,10 @@ def is_sample_too_small(output: StatementOutput) -> bool:
     """
     if not output.is_sampled:
         return False
-    is_unassigned = np.array(output.columns.labels("status")) == "unassigned"
     of_sources = (f"{source.tag}_units" for source in output.layout.sources.values())
     few = FEW_MATCH * output.total("units")
+    sampled = output.first_part * output.is_unassigned
     return any(
-        (output.columns.counts(name) * output.first_part)[is_unassigned].sum() < _FEWEST_SAMPLED
+        output.columns.counts(name) @ sampled < _FEWEST_SAMPLED
         for name in ("units", *(each for each in of_sources if output.total(each) < few))
     )

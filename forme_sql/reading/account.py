@@ -194,11 +194,11 @@ def check_ids_match(output: StatementOutput, account: Account, active_units: int
     layout, findings = output.layout, []
     about = "about " * output.is_sampled
     message = f"Left out: {about}{counted(unassigned, 'unit')} with events but no assignment."
-    is_unassigned = np.array(output.columns.labels("status")) == "unassigned"
     for name, source in layout.sources.items():
         matched, others = active_units, unassigned
         if (column := f"{source.tag}_units") in output.columns:
-            matched, others = output.total(column), int(output.count(column)[is_unassigned].sum())
+            matched = output.total(column)
+            others = int(output.count(column)[output.is_unassigned].sum())
         if not others or (share := matched / min(account.analyzed, matched + others)) >= FEW_MATCH:
             continue
         doubt = (

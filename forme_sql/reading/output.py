@@ -13,6 +13,7 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from forme_sql import limits
 from forme_sql.errors import FormeError
@@ -106,8 +107,12 @@ class StatementOutput:
         """How many units each one in a row stands for, where the unassigned were sampled."""
         if not self.is_sampled:
             return 1.0
-        is_unassigned = np.array(self.columns.labels("status")) == "unassigned"
-        return np.where(is_unassigned, self.columns.counts("unassigned_one_in"), 1)
+        return np.where(self.is_unassigned, self.columns.counts("unassigned_one_in"), 1)
+
+    @cached_property
+    def is_unassigned(self) -> NDArray[np.bool_]:
+        """For each row, whether it holds units with events but no assignment."""
+        return np.array([status == "unassigned" for status in self.columns.labels("status")], bool)
 
     @property
     def is_sampled(self) -> bool:

@@ -219,3 +219,8 @@ class Sources:
     assignments: Relation | None
     dialect: Dialect
     written_in: Dialect  # the dialect of the experiment file's own SQL
+
+    @property
+    def home(self) -> Relation:
+        """The source that says which units there are, and what each was given."""
+        return self.assignments or next(iter(self.events.values()))

@@ -60,8 +60,7 @@ def build_statement(
     dialect, by_pattern = sources.dialect, spec.method in PATTERN_METHODS
     never_null = {name: source.never_null for name, source in sources.events.items()}
     limit = dialect.max_statement_bytes or float("inf")
-    home = sources.assignments or next(iter(sources.events.values()))
-    covariates = find_covariates(spec.covariate_columns, home)
+    covariates = find_covariates(spec.covariate_columns, sources.home)
     categories = frozenset(each.number for each in covariates if each.is_category)
     for short_names in (False, True):
         layout = Layout(spec, sources.written_in, centrings, never_null, short_names, categories)

@@ -79,7 +79,7 @@ class StagePlanner:
         self.ids = unit_ids([*sources.events.values(), *filter(None, [assignments])])
         # A sample would hide the ids that cannot be matched.
         self.one_in = 1 if self.ids.unmatchable else request.unassigned_one_in
-        known = (assignments or next(iter(sources.events.values()))).statistics
+        known = sources.home.statistics
         found = known.ordered_labels if known else ()
         self.labels = plan_labels(layout.labelling, timeline.experiment, found)
         self.groups = group_columns(self.labels, self.dialect, bucket)

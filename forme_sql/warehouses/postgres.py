@@ -53,14 +53,15 @@ class Postgres(Driver):
             yield connection
 
     def columns(self, select: str) -> Columns:
-        with self._reading():
-            description, _ = self._execute(f"SELECT * FROM (\n{select}\n) AS described LIMIT 0")
-        return {column.name: _KINDS.get(column.type_code, "other") for column in description}
+        return {each.name: _KINDS.get(each.type_code, "other") for each in self._describe(select)}
 
     def exact_types(self, select: str) -> list[str]:
+        return [f"{c.type_code} {c.precision} {c.scale}" for c in self._describe(select)]
+
+    def _describe(self, select: str) -> list[Any]:
         with self._reading():
             description, _ = self._execute(f"SELECT * FROM (\n{select}\n) AS described LIMIT 0")
-        return [f"{each.type_code} {each.precision} {each.scale}" for each in description]
+        return list(description)
 
     def count_units(self, select: str, even_if_few: bool) -> int:
         ((plans,),) = self.run(

@@ -63,18 +63,20 @@ class Snowflake(Driver):
             yield connection
 
     def columns(self, select: str) -> Columns:
-        with self._failures(), closing(self.connection.cursor()) as cursor:
-            return {
-                column.name: "decimal"
-                if column.type_code == 0 and column.scale
-                else _KINDS.get(column.type_code, "other")
-                for column in cursor.describe(select)
-            }
+        return {
+            column.name: "decimal"
+            if column.type_code == 0 and column.scale
+            else _KINDS.get(column.type_code, "other")
+            for column in self._describe(select)
+        }
 
     def exact_types(self, select: str) -> list[str]:
-        with self._failures(), closing(self.connection.cursor()) as cursor:
-            found = cursor.describe(select)
+        found = self._describe(select)
         return [f"{c.type_code} {c.internal_size} {c.precision} {c.scale}" for c in found]
+
+    def _describe(self, select: str) -> list[Any]:
+        with self._failures(), closing(self.connection.cursor()) as cursor:
+            return list(cursor.describe(select))
 
     def run(self, select: str) -> Rows:
         tag = {"application": APPLICATION, "experiment": self.options.experiment[:200]}

@@ -36,11 +36,14 @@ class Spark(Driver):
     def columns(self, select: str) -> Columns:
         return {
             name: _KINDS.get(kind.replace("(", " ").split()[0].lower(), "other")
-            for name, kind, *_ in self.run(f"DESCRIBE QUERY {select}").rows
+            for name, kind in self._describe(select)
         }
 
     def exact_types(self, select: str) -> list[str]:
-        return [kind for _, kind, *_ in self.run(f"DESCRIBE QUERY {select}").rows]
+        return [kind for _, kind in self._describe(select)]
+
+    def _describe(self, select: str) -> list[tuple[str, str]]:
+        return [(name, kind) for name, kind, *_ in self.run(f"DESCRIBE QUERY {select}").rows]
 
     def count_units(self, select: str, even_if_few: bool) -> int:
         """This reads the ids, which pays only where they take more than a few megabytes."""
